@@ -1,0 +1,1 @@
+//! A receive-only BGP speaker for FlowSpec.

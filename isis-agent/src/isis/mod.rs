@@ -1,0 +1,1 @@
+//! Runs IS-IS on real interfaces.

@@ -1,0 +1,1 @@
+//! The XDP program, with its map layouts, packet parser and classifier.

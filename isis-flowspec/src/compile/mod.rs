@@ -1,0 +1,1 @@
+//! Compiles ordered rules to the tables that the XDP program reads.

@@ -1,0 +1,6 @@
+//! FlowSpec rules: model, text, wire format, order, validation and compiler.
+
+#![forbid(unsafe_code)]
+
+pub mod compile;
+pub mod exabgp;
