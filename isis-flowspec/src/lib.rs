@@ -2,5 +2,21 @@
 
 #![forbid(unsafe_code)]
 
+mod action;
 pub mod compile;
+mod component;
 pub mod exabgp;
+mod filter;
+mod nlri;
+mod prefix;
+mod rule;
+mod term;
+pub mod text;
+
+pub use action::{Actions, Dscp, Rate, Redirect};
+pub use component::{Component, ComponentKind, fragment};
+pub use filter::{Filter, FilterBuilder};
+pub use nlri::{FilterError, OffsetEncoding};
+pub use prefix::{Family, Prefix, PrefixError};
+pub use rule::{Rule, RuleId};
+pub use term::{Operator, Term, Terms, Width};

@@ -1,0 +1,106 @@
+//! Messages that point at a place in a text.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+/// Byte offsets into the text that was parsed.
+pub type Span = Range<usize>;
+
+/// Characters shown on either side of the place, so that a huge line makes a small message.
+const CONTEXT: usize = 120;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    Warning,
+    Error,
+}
+
+/// What is wrong, where, and how to mend it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}{}", help.as_ref().map(|help| format!("; {help}")).unwrap_or_default())]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub span: Span,
+    pub message: String,
+    pub help: Option<String>,
+}
+
+impl Diagnostic {
+    pub fn error(span: Span, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Error, span, message: message.into(), help: None }
+    }
+
+    pub fn warning(span: Span, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, ..Self::error(span, message) }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    /// Suggests the known word nearest to `word`, if one is near; otherwise any help stays.
+    pub fn suggest<'a>(self, word: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
+        match nearest(word, known) {
+            Some(meant) => self.help(format!("did you mean `{meant}`?")),
+            None => self,
+        }
+    }
+
+    /// The message with the file's `name`, the line of `text`, and a caret under the place.
+    pub fn render(&self, name: &str, text: &str) -> String {
+        let start = text.floor_char_boundary(self.span.start);
+        let (before, rest) = text.split_at(start);
+        let number = before.bytes().filter(|&byte| byte == b'\n').count() + 1;
+        let before = before.rsplit('\n').next().unwrap_or_default();
+        let rest = rest.lines().next().unwrap_or_default();
+        let column = before.chars().count();
+        let lead: String = before.chars().skip(column.saturating_sub(CONTEXT)).collect();
+        let line = printable(&format!("{lead}{}", clip(rest, CONTEXT)));
+        let marked = &rest[..rest.floor_char_boundary(self.span.len())];
+
+        let severity = match self.severity {
+            Severity::Warning => "warning",
+            Severity::Error => "error",
+        };
+        let margin = " ".repeat(number.to_string().len());
+        let mut out = format!(
+            "{}:{number}:{}: {severity}: {}\n {number} | {line}\n {margin} | {}{}",
+            printable(name),
+            column + 1,
+            printable(clip(&self.message, 4 * CONTEXT)),
+            " ".repeat(lead.chars().count()),
+            "^".repeat(marked.chars().count().clamp(1, CONTEXT)),
+        );
+        if let Some(help) = &self.help {
+            let _ = write!(out, "\n {margin} = help: {}", printable(clip(help, 4 * CONTEXT)));
+        }
+        out
+    }
+}
+
+/// The known word that `word` is most likely a slip for.
+pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = clip(word, 64).to_ascii_lowercase().replace('_', "-");
+    known
+        .into_iter()
+        .map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate))
+        .filter(|(likeness, _)| *likeness > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
+
+/// `text` with nothing left in it that a terminal would act on, one character for one.
+pub fn printable(text: &str) -> String {
+    text.chars()
+        .map(|character| match character {
+            '\t' => ' ',
+            '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => char::REPLACEMENT_CHARACTER,
+            control if control.is_control() => char::REPLACEMENT_CHARACTER,
+            other => other,
+        })
+        .collect()
+}
+
+fn clip(text: &str, characters: usize) -> &str {
+    text.char_indices().nth(characters).map_or(text, |(end, _)| &text[..end])
+}
