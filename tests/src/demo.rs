@@ -1,0 +1,1 @@
+//! The draft's Figure 1 in namespaces.

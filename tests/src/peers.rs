@@ -1,0 +1,1 @@
+//! GoBGP and ExaBGP as peers.

@@ -1,0 +1,1 @@
+//! A neighbour that sends exactly the PDUs that a test gives it.
