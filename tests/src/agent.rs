@@ -16,8 +16,14 @@ pub fn agent_binary() -> PathBuf {
         return path.into();
     }
     let program = std::env::current_exe().expect("our own path");
-    let mut candidates = program.ancestors().skip(1).take(2).map(|dir| dir.join("isis-agent"));
-    candidates.find(|path| path.is_file()).expect("build the agent first: cargo build --workspace")
+    let mut candidates = program
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|dir| dir.join("isis-agent"));
+    candidates
+        .find(|path| path.is_file())
+        .expect("build the agent first: cargo build --workspace")
 }
 
 /// A BPF file system of its own. Dropping it releases everything pinned there.
@@ -27,8 +33,14 @@ pub struct BpfFs(TempDir);
 impl BpfFs {
     pub fn mount() -> Self {
         let folder = TempDir::with_prefix("isis-bpf-").expect("a temporary folder");
-        mount(Some("bpf"), folder.path(), Some("bpf"), MsFlags::empty(), None::<&str>)
-            .expect("mounting a BPF file system needs root");
+        mount(
+            Some("bpf"),
+            folder.path(),
+            Some("bpf"),
+            MsFlags::empty(),
+            None::<&str>,
+        )
+        .expect("mounting a BPF file system needs root");
         Self(folder)
     }
 
@@ -105,8 +117,12 @@ impl Agent {
     /// Starts the daemon and returns at once.
     pub fn spawn(&mut self) -> &mut Process {
         let mut command = self.namespace.command(&self.binary);
-        command.arg("run").arg("--config").arg(self.path("config.toml"));
-        self.process.insert(Process::spawn(command, &self.path("log")))
+        command
+            .arg("run")
+            .arg("--config")
+            .arg(self.path("config.toml"));
+        self.process
+            .insert(Process::spawn(command, &self.path("log")))
     }
 
     /// Starts the daemon and waits until it answers.
@@ -138,7 +154,10 @@ impl Agent {
 
     /// Runs a command that may fail.
     pub fn output(&self, arguments: &[&str]) -> Output {
-        self.command().args(arguments).output().expect("the agent's binary runs")
+        self.command()
+            .args(arguments)
+            .output()
+            .expect("the agent's binary runs")
     }
 
     /// Runs a command that must succeed, split at spaces, and returns its standard output.

@@ -40,7 +40,9 @@ pub fn wait_for<T>(what: &str, limit: Duration, mut probe: impl FnMut() -> Optio
         }
         let waited = start.elapsed();
         assert!(waited < limit, "waited {limit:?} in vain until {what}");
-        std::thread::sleep((waited / 8).clamp(Duration::from_millis(2), Duration::from_millis(200)));
+        std::thread::sleep(
+            (waited / 8).clamp(Duration::from_millis(2), Duration::from_millis(200)),
+        );
     }
 }
 
@@ -50,7 +52,10 @@ pub fn test_data(name: &str) -> Option<PathBuf> {
     let folder = std::env::var_os("ISIS_TEST_DATA");
     if folder.is_none() {
         // Not `eprintln!`, which the test harness hides when the test passes.
-        let _ = writeln!(std::io::stderr(), "skipped: set ISIS_TEST_DATA to test with {name}");
+        let _ = writeln!(
+            std::io::stderr(),
+            "skipped: set ISIS_TEST_DATA to test with {name}"
+        );
     }
     Some(PathBuf::from(folder?).join(name))
 }

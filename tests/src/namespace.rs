@@ -18,7 +18,10 @@ pub struct Namespace(Arc<File>);
 
 impl Namespace {
     /// A namespace with loopback up, and with no duplicate address detection to wait for.
-    #[expect(clippy::new_without_default, reason = "making one needs root and may panic")]
+    #[expect(
+        clippy::new_without_default,
+        reason = "making one needs root and may panic"
+    )]
     pub fn new() -> Self {
         let file = std::thread::spawn(|| {
             unshare(CloneFlags::CLONE_NEWNET).expect("making a network namespace needs root");
@@ -71,7 +74,10 @@ impl Namespace {
 
     /// The Ethernet address of `interface`.
     pub fn mac(&self, interface: &str) -> [u8; 6] {
-        let text = self.link(interface)["address"].as_str().expect("an address").replace(':', "");
+        let text = self.link(interface)["address"]
+            .as_str()
+            .expect("an address")
+            .replace(':', "");
         hex::FromHex::from_hex(text).expect("an Ethernet address")
     }
 
@@ -96,6 +102,8 @@ pub fn veth(near: (&Namespace, &str, &[&str]), far: (&Namespace, &str, &[&str]))
     }
     // The kernel starts a link's queue some time after its carrier; frames sent earlier are lost.
     for (namespace, name, _) in [near, far] {
-        crate::wait_until("the link is up", || namespace.link(name)["operstate"] == "UP");
+        crate::wait_until("the link is up", || {
+            namespace.link(name)["operstate"] == "UP"
+        });
     }
 }

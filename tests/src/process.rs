@@ -18,9 +18,15 @@ pub fn stdout_of(command: &mut Command) -> String {
         Ok(output) => output,
         Err(error) => panic!("{command:?}: {error}; `cargo xtask test` installs what tests need"),
     };
-    let (stdout, stderr) =
-        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    let (stdout, stderr) = (
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr),
+    );
+    assert!(
+        output.status.success(),
+        "{command:?}: {}\n{stdout}{stderr}",
+        output.status
+    );
     stdout.into_owned()
 }
 
@@ -38,7 +44,11 @@ static SPAWNER: LazyLock<mpsc::Sender<Order>> = LazyLock::new(|| {
     let (sender, orders) = mpsc::channel::<Order>();
     std::thread::spawn(move || {
         for (mut command, reply) in orders {
-            let _ = reply.send(command.spawn().map_err(|error| format!("{command:?}: {error}")));
+            let _ = reply.send(
+                command
+                    .spawn()
+                    .map_err(|error| format!("{command:?}: {error}")),
+            );
         }
     });
     sender
@@ -47,14 +57,26 @@ static SPAWNER: LazyLock<mpsc::Sender<Order>> = LazyLock::new(|| {
 impl Process {
     /// Starts `command` with both its outputs appended to `log`.
     pub fn spawn(mut command: Command, log: &Path) -> Self {
-        let open = || File::options().create(true).append(true).open(log).expect("the log opens");
+        let open = || {
+            File::options()
+                .create(true)
+                .append(true)
+                .open(log)
+                .expect("the log opens")
+        };
         command.stdin(Stdio::null()).stdout(open()).stderr(open());
         // SAFETY: between fork and exec this makes one system call and allocates nothing.
         unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
         let (reply, child) = mpsc::channel();
         SPAWNER.send((command, reply)).expect("the spawner lives");
-        let child = child.recv().expect("the spawner answers").unwrap_or_else(|e| panic!("{e}"));
-        Self { child, log: log.to_owned() }
+        let child = child
+            .recv()
+            .expect("the spawner answers")
+            .unwrap_or_else(|e| panic!("{e}"));
+        Self {
+            child,
+            log: log.to_owned(),
+        }
     }
 
     pub fn id(&self) -> u32 {

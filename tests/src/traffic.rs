@@ -15,7 +15,9 @@ const RECEIVE_BUFFER: usize = 64 << 20;
 
 /// Sends `count` datagrams with `payload` octets each. `from` may have port 0.
 pub fn send_udp(namespace: &Namespace, from: &str, to: &str, payload: usize, count: usize) {
-    let socket = namespace.enter(|| UdpSocket::bind(from)).expect("binding the sender");
+    let socket = namespace
+        .enter(|| UdpSocket::bind(from))
+        .expect("binding the sender");
     let to: SocketAddr = to.parse().expect("an address and port");
     let payload = vec![0x5a; payload];
     for _ in 0..count {
@@ -32,10 +34,15 @@ pub struct UdpSink {
 
 impl UdpSink {
     pub fn bind(namespace: &Namespace, address: &str) -> Self {
-        let socket = namespace.enter(|| UdpSocket::bind(address)).expect("binding the sink");
+        let socket = namespace
+            .enter(|| UdpSocket::bind(address))
+            .expect("binding the sink");
         socket.set_nonblocking(true).expect("a non-blocking socket");
         setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).expect("a larger buffer");
-        Self { socket, received: 0 }
+        Self {
+            socket,
+            received: 0,
+        }
     }
 
     /// How many have come since it was bound.
@@ -89,12 +96,18 @@ impl PacketSocket {
     }
 
     /// The next frame for which `wanted` holds, or `None` after `limit`.
-    pub fn receive(&self, limit: Duration, mut wanted: impl FnMut(&[u8]) -> bool) -> Option<Vec<u8>> {
+    pub fn receive(
+        &self,
+        limit: Duration,
+        mut wanted: impl FnMut(&[u8]) -> bool,
+    ) -> Option<Vec<u8>> {
         let deadline = Instant::now() + limit;
         let mut buffer = vec![0; 1 << 16];
         loop {
             let left = deadline.saturating_duration_since(Instant::now());
-            self.0.set_read_timeout(Some(left.max(Duration::from_micros(1)))).expect("a timeout");
+            self.0
+                .set_read_timeout(Some(left.max(Duration::from_micros(1))))
+                .expect("a timeout");
             match (&self.0).read(&mut buffer) {
                 Ok(length) if wanted(&buffer[..length]) => return Some(buffer[..length].to_vec()),
                 Err(_) if left.is_zero() => return None,
