@@ -180,7 +180,7 @@ impl PartialOrd for Filter {
 
 impl std::fmt::Debug for Filter {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_list().entries(self.components()).finish()
+        std::fmt::Display::fmt(self, f)
     }
 }
 

@@ -7,6 +7,7 @@ pub mod compile;
 mod component;
 pub mod exabgp;
 mod filter;
+mod lint;
 mod nlri;
 mod prefix;
 mod rule;

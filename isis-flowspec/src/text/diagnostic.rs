@@ -46,11 +46,14 @@ impl Diagnostic {
         }
     }
 
-    /// The message with the file's `name`, the line of `text`, and a caret under the place.
-    pub fn render(&self, name: &str, text: &str) -> String {
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+
+    /// The message with the file's `name`, line `number` of `text`, and a caret under the place.
+    pub(super) fn render(&self, name: &str, text: &str, number: usize) -> String {
         let start = text.floor_char_boundary(self.span.start);
         let (before, rest) = text.split_at(start);
-        let number = before.bytes().filter(|&byte| byte == b'\n').count() + 1;
         let before = before.rsplit('\n').next().unwrap_or_default();
         let rest = rest.lines().next().unwrap_or_default();
         let column = before.chars().count();

@@ -1,15 +1,171 @@
 //! Rule text: GoBGP's syntax with additions, and the way in to ExaBGP's.
 
+mod actions;
 mod diagnostic;
+mod line;
+mod names;
+mod print;
+mod source;
+mod values;
+mod words;
+
+use std::str::FromStr;
 
 pub use diagnostic::{Diagnostic, Severity, Span, nearest, printable};
+use rustc_hash::FxHashMap;
+pub use source::{Source, decode, plain, report};
+use words::{Word, is_gap};
 
-use crate::Rule;
+use crate::{Filter, Rule};
+
+/// Reading stops here: by then the text is not a rule file at all.
+const MOST_ERRORS: usize = 10_000;
 
 /// What a text holds. Its rules are to be used only if no diagnostic is an error.
 #[derive(Clone, Debug, Default)]
 pub struct Parsed {
-    /// In the order written, each with the place that made it.
+    /// In the order written and each filter once, with the place that made it.
     pub rules: Vec<(Rule, Span)>,
     pub diagnostics: Vec<Diagnostic>,
+}
+
+impl Parsed {
+    pub fn has_errors(&self) -> bool {
+        self.diagnostics.iter().any(Diagnostic::is_error)
+    }
+
+    /// The rules without their places, or the first error.
+    pub fn into_rules(self) -> Result<Vec<Rule>, Diagnostic> {
+        match self.diagnostics.into_iter().find(Diagnostic::is_error) {
+            Some(error) => Err(error),
+            None => Ok(self.rules.into_iter().map(|(rule, _)| rule).collect()),
+        }
+    }
+}
+
+/// Reads rules in either syntax. A filter written twice keeps its later actions.
+/// Text from outside goes through [`Source`] first.
+pub fn parse(text: &str) -> Parsed {
+    Collector::new(Purpose::Rules).read(text)
+}
+
+/// Reads text of which only the filters matter, so that `then` may be left out.
+pub fn parse_filters(text: &str) -> Parsed {
+    Collector::new(Purpose::Filters).read(text)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Rules,
+    Filters,
+}
+
+struct Collector {
+    purpose: Purpose,
+    /// `None` where a rule was withdrawn.
+    rules: Vec<Option<(Rule, Span)>>,
+    places: FxHashMap<Filter, usize>,
+    diagnostics: Vec<Diagnostic>,
+    errors: usize,
+}
+
+impl Collector {
+    fn new(purpose: Purpose) -> Self {
+        let places = FxHashMap::default();
+        Self { purpose, rules: Vec::new(), places, diagnostics: Vec::new(), errors: 0 }
+    }
+
+    fn read(mut self, text: &str) -> Parsed {
+        let mut rest = Word { text, start: 0 };
+        while self.errors < MOST_ERRORS {
+            rest.take_while(is_gap);
+            let end = match rest.text.bytes().next() {
+                None => break,
+                Some(b'#') => rest.take_while(|byte| byte != b'\n').end(),
+                Some(_) => self.statement(text, rest),
+            };
+            rest = Word { text: &text[end..], start: end };
+        }
+        Parsed { rules: self.rules.into_iter().flatten().collect(), diagnostics: self.diagnostics }
+    }
+
+    /// Reads the statement that `rest` starts with, and returns where it ends.
+    fn statement(&mut self, _text: &str, rest: Word<'_>) -> usize {
+        let line = first_line(rest);
+        match line::parse(line, &mut self.diagnostics) {
+            Ok(parsed) => self.announce(parsed.rules, parsed.has_actions, line.span()),
+            Err(error) => self.fail(name_bad_encoding(error, line)),
+        }
+        line.end()
+    }
+
+    fn fail(&mut self, error: Diagnostic) {
+        self.errors += 1;
+        self.diagnostics.push(error);
+    }
+
+    fn announce(&mut self, rules: Vec<Rule>, has_actions: bool, span: Span) {
+        let mut replaces = false;
+        for rule in rules {
+            let place = *self.places.entry(rule.filter.clone()).or_insert(self.rules.len());
+            if place == self.rules.len() {
+                self.rules.push(None);
+            }
+            replaces |= self.rules[place].as_ref().is_some_and(|(earlier, _)| *earlier != rule);
+            self.rules[place] = Some((rule, span.clone()));
+        }
+        if self.purpose == Purpose::Filters {
+            return;
+        }
+        if replaces {
+            let message = "this rule replaces an earlier one with the same filter";
+            self.diagnostics.push(Diagnostic::warning(span.clone(), message));
+        }
+        if !has_actions {
+            let warning = Diagnostic::warning(span, "the rule has no action, so it accepts");
+            self.diagnostics.push(warning.help("add `then discard`, or `then accept` if that is meant"));
+        }
+    }
+}
+
+/// The text up to a comment or the end of the line; a backslash at its end continues a line.
+fn first_line(rest: Word<'_>) -> Word<'_> {
+    let bytes = rest.text.as_bytes();
+    let end = (1..bytes.len())
+        .find(|&at| bytes[at] == b'#' || (bytes[at] == b'\n' && bytes[at - 1] != b'\\'))
+        .unwrap_or(bytes.len());
+    Word { text: rest.text[..end].trim_ascii_end(), ..rest }
+}
+
+fn name_bad_encoding(error: Diagnostic, line: Word<'_>) -> Diagnostic {
+    if line.text.contains([char::REPLACEMENT_CHARACTER, '\0']) {
+        return error.help("the line has bytes that are not UTF-8 text; save the file as UTF-8");
+    }
+    error
+}
+
+fn only(parsed: Parsed, text: &str) -> Result<Rule, Diagnostic> {
+    let [rule] = <[Rule; 1]>::try_from(parsed.into_rules()?).map_err(|rules| {
+        Diagnostic::error(0..text.len(), format!("this makes {} rules, not one", rules.len()))
+            .help("a rule without a prefix needs `ipv4` or `ipv6` before `match`")
+    })?;
+    Ok(rule)
+}
+
+impl FromStr for Rule {
+    type Err = Diagnostic;
+
+    /// Reads text that makes exactly one rule.
+    fn from_str(text: &str) -> Result<Self, Diagnostic> {
+        only(parse(text), text)
+    }
+}
+
+impl FromStr for Filter {
+    type Err = Diagnostic;
+
+    /// Reads text that makes exactly one filter.
+    fn from_str(text: &str) -> Result<Self, Diagnostic> {
+        only(parse_filters(text), text).map(|rule| rule.filter)
+    }
 }

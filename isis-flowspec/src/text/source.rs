@@ -1,0 +1,123 @@
+//! Turns a file, however an editor saved it, into plain text.
+
+use std::borrow::Cow;
+
+use super::{Diagnostic, Parsed};
+
+/// More than anyone reads, and few enough to print at once.
+const MOST_REPORTED: usize = 1000;
+
+/// Rule text and the name to call it in messages.
+#[derive(Clone, Debug)]
+pub struct Source {
+    name: String,
+    text: String,
+}
+
+impl Source {
+    pub fn new(name: impl Into<String>, bytes: &[u8]) -> Self {
+        let decoded = decode(bytes);
+        let text = match plain(&decoded) {
+            Cow::Borrowed(_) => decoded,
+            Cow::Owned(text) => text,
+        };
+        Self { name: name.into(), text }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The text that spans refer to.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn parse(&self) -> Parsed {
+        super::parse(&self.text)
+    }
+
+    pub fn report(&self, diagnostics: &[Diagnostic]) -> String {
+        report(&self.name, &self.text, diagnostics)
+    }
+}
+
+/// Renders diagnostics in the order of their places in `text`.
+pub fn report(name: &str, text: &str, diagnostics: &[Diagnostic]) -> String {
+    let mut sorted: Vec<_> = diagnostics.iter().collect();
+    // Errors go before warnings where some must be left out.
+    sorted.sort_by_key(|diagnostic| (!diagnostic.is_error(), diagnostic.span.start));
+    sorted.truncate(MOST_REPORTED);
+    sorted.sort_by_key(|diagnostic| diagnostic.span.start);
+
+    let (mut line, mut counted) = (1, 0);
+    let mut parts = Vec::new();
+    for diagnostic in sorted {
+        let start = text.floor_char_boundary(diagnostic.span.start);
+        line += text[counted..start].matches('\n').count();
+        counted = start;
+        parts.push(diagnostic.render(name, text, line));
+    }
+    if diagnostics.len() > MOST_REPORTED {
+        parts.push(format!("... and {} more", diagnostics.len() - MOST_REPORTED));
+    }
+    parts.join("\n")
+}
+
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and makes every line end
+/// in LF. What does not decode becomes U+FFFD, which is harmless in a comment.
+pub fn decode(bytes: &[u8]) -> String {
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => decode_utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => decode_utf32(bytes, u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [_, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, _, ..] => decode_utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes),
+    };
+    // DOS tools end a file with Ctrl-Z.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Cow<'static, str> {
+    let (units, rest) = bytes.as_chunks();
+    let characters = char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok);
+    collect_lossy(characters, rest)
+}
+
+fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Cow<'static, str> {
+    let (units, rest) = bytes.as_chunks();
+    collect_lossy(units.iter().copied().map(unit).map(char::from_u32), rest)
+}
+
+fn collect_lossy(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Cow<'static, str> {
+    characters
+        .chain(rest.first().map(|_| None))
+        .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .collect()
+}
+
+/// Undoes what word processors and web pages do to text: special spaces, curly quotes, dashes
+/// and mathematical signs become what was typed.
+pub fn plain(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() {
+        return text.into();
+    }
+    let mut out = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {}
+            '\u{85}' | '\u{2028}' | '\u{2029}' => out.push('\n'),
+            '\u{2018}'..='\u{201b}' => out.push('\''),
+            '\u{201c}'..='\u{201f}' | '«' | '»' => out.push('"'),
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => out.push('-'),
+            '≤' => out.push_str("<="),
+            '≥' => out.push_str(">="),
+            '≠' => out.push_str("!="),
+            wide @ '\u{ff01}'..='\u{ff5e}' => out.push(char::from((wide as u32 - 0xfee0) as u8)),
+            space if space.is_whitespace() && !space.is_ascii() => out.push(' '),
+            other => out.push(other),
+        }
+    }
+    out.into()
+}
