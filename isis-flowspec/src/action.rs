@@ -73,7 +73,10 @@ impl Actions {
         sample: false,
         continues: false,
     };
-    pub const DISCARD: Self = Self { byte_rate: Some(Rate::ZERO), ..Self::ACCEPT };
+    pub const DISCARD: Self = Self {
+        byte_rate: Some(Rate::ZERO),
+        ..Self::ACCEPT
+    };
 
     /// Whether either rate is zero.
     pub fn discards(&self) -> bool {

@@ -61,7 +61,10 @@ impl Filter {
         write_sort_key(&mut bytes, family, value);
         bytes.extend_from_slice(value);
         bytes.extend((value.len() as u16).to_be_bytes());
-        Ok(Self { id: RuleId::of(family, value), bytes: bytes.into() })
+        Ok(Self {
+            id: RuleId::of(family, value),
+            bytes: bytes.into(),
+        })
     }
 
     pub fn id(&self) -> RuleId {
@@ -117,10 +120,12 @@ impl Filter {
     }
 
     fn prefix(&self, wanted: ComponentKind) -> Option<Prefix> {
-        self.components().take(wanted as usize).find_map(|component| match component {
-            Component::Prefix(kind, prefix) if kind == wanted => Some(prefix),
-            _ => None,
-        })
+        self.components()
+            .take(wanted as usize)
+            .find_map(|component| match component {
+                Component::Prefix(kind, prefix) if kind == wanted => Some(prefix),
+                _ => None,
+            })
     }
 }
 
@@ -206,7 +211,11 @@ impl FilterBuilder {
         self.insert(kind, Part::Prefix(prefix))
     }
 
-    pub fn terms(&mut self, kind: ComponentKind, terms: impl IntoIterator<Item = Term>) -> &mut Self {
+    pub fn terms(
+        &mut self,
+        kind: ComponentKind,
+        terms: impl IntoIterator<Item = Term>,
+    ) -> &mut Self {
         self.insert(kind, Part::Terms(terms.into_iter().collect()))
     }
 

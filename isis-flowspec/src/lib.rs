@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod action;
+pub mod community;
 pub mod compile;
 mod component;
 pub mod exabgp;
@@ -13,6 +14,7 @@ mod prefix;
 mod rule;
 mod term;
 pub mod text;
+pub mod tlv;
 
 pub use action::{Actions, Dscp, Rate, Redirect};
 pub use component::{Component, ComponentKind, fragment};

@@ -15,7 +15,9 @@ impl Filter {
             if !telling_values(kind, family, terms).any(|value| terms.holds(value)) {
                 return Some(format!("no {family} packet satisfies its {kind} values"));
             }
-            let Some(mut needed) = protocols_with(kind, family) else { continue };
+            let Some(mut needed) = protocols_with(kind, family) else {
+                continue;
+            };
             if let Some((other, possible)) = &protocols {
                 needed.retain(|protocol| possible.contains(protocol));
                 if needed.is_empty() {
@@ -27,7 +29,8 @@ impl Filter {
 
         let (kind, possible) = protocols?;
         let excludes = |kind, values: &[u64]| {
-            self.terms(kind).is_some_and(|terms| !values.iter().any(|&value| terms.holds(value)))
+            self.terms(kind)
+                .is_some_and(|terms| !values.iter().any(|&value| terms.holds(value)))
         };
         if excludes(ComponentKind::Protocol, &possible) {
             return Some(format!("its protocol has no {kind} in {family}"));
@@ -58,7 +61,11 @@ impl Filter {
 }
 
 /// Values that packets can have, among which the expression takes each of its outcomes.
-fn telling_values(kind: ComponentKind, family: Family, terms: Terms<'_>) -> std::vec::IntoIter<u64> {
+fn telling_values(
+    kind: ComponentKind,
+    family: Family,
+    terms: Terms<'_>,
+) -> std::vec::IntoIter<u64> {
     let least = match (kind, family) {
         (ComponentKind::PacketLength, Family::Ipv4) => 20,
         (ComponentKind::PacketLength, Family::Ipv6) => 40,
@@ -85,7 +92,12 @@ fn telling_values(kind: ComponentKind, family: Family, terms: Terms<'_>) -> std:
 fn fragment_states(family: Family) -> Vec<u64> {
     let mut states = vec![0, FIRST_FRAGMENT, IS_FRAGMENT, IS_FRAGMENT | LAST_FRAGMENT];
     if family == Family::Ipv4 {
-        states.extend(states.clone().into_iter().map(|state| state | DONT_FRAGMENT));
+        states.extend(
+            states
+                .clone()
+                .into_iter()
+                .map(|state| state | DONT_FRAGMENT),
+        );
     }
     states
 }

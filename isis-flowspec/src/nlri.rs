@@ -28,7 +28,7 @@ impl OffsetEncoding {
 }
 
 /// Why bytes or components make no filter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum FilterError {
     #[error("the filter has no component")]
     Empty,
@@ -63,7 +63,10 @@ pub(crate) fn read_component<'a>(
     let code = *input.split_off_first().ok_or(FilterError::Empty)?;
     let kind = ComponentKind::from_code(code).ok_or(FilterError::UnknownComponent(code))?;
     if kind.is_prefix() {
-        return Ok(Component::Prefix(kind, read_prefix(input, kind, family, encoding)?));
+        return Ok(Component::Prefix(
+            kind,
+            read_prefix(input, kind, family, encoding)?,
+        ));
     }
     let start = *input;
     loop {
@@ -94,7 +97,9 @@ fn read_prefix(
     // The arithmetic below needs the length and the offset to be in range.
     prefix(0)?;
     let omitted = encoding.omitted_bits(offset);
-    let pattern = input.split_off(..usize::from(length - omitted).div_ceil(8)).ok_or(truncated)?;
+    let pattern = input
+        .split_off(..usize::from(length - omitted).div_ceil(8))
+        .ok_or(truncated)?;
     let mut octets = [0; 16];
     octets[..pattern.len()].copy_from_slice(pattern);
     prefix(u128::from_be_bytes(octets) >> omitted)

@@ -48,7 +48,7 @@ pub struct Prefix {
     offset: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum PrefixError {
     #[error("prefix length {length} is above {most}")]
     TooLong { length: u8, most: u8 },
@@ -89,7 +89,12 @@ impl Prefix {
             return Err(PrefixError::OffsetPastLength { offset, length });
         }
         let bits = bits & leading_ones(length) & !leading_ones(offset);
-        Ok(Self { family, bits, length, offset })
+        Ok(Self {
+            family,
+            bits,
+            length,
+            offset,
+        })
     }
 
     pub fn family(&self) -> Family {
@@ -132,7 +137,9 @@ impl Prefix {
 
     /// The same addresses as a network; a prefix with an offset is none.
     pub fn network(&self) -> Option<IpNet> {
-        IpNet::new(self.address(), self.length).ok().filter(|_| self.offset == 0)
+        IpNet::new(self.address(), self.length)
+            .ok()
+            .filter(|_| self.offset == 0)
     }
 }
 

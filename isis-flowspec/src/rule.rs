@@ -22,7 +22,12 @@ pub struct Rule {
 impl Rule {
     /// A rule with neither flag.
     pub fn new(filter: Filter, actions: Actions) -> Self {
-        Self { filter, actions, strict: false, leak: false }
+        Self {
+            filter,
+            actions,
+            strict: false,
+            leak: false,
+        }
     }
 
     pub fn id(&self) -> RuleId {
@@ -41,7 +46,10 @@ impl RuleId {
             Family::Ipv4 => 4,
             Family::Ipv6 => 6,
         };
-        let digest = Sha256::new().chain_update([version]).chain_update(nlri).finalize();
+        let digest = Sha256::new()
+            .chain_update([version])
+            .chain_update(nlri)
+            .finalize();
         Self(u64::from_be_bytes(std::array::from_fn(|at| digest[at])))
     }
 }
@@ -78,6 +86,8 @@ impl Serialize for RuleId {
 
 impl<'de> Deserialize<'de> for RuleId {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }

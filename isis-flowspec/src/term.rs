@@ -112,7 +112,12 @@ pub struct Term {
 impl Term {
     /// An alternative to the terms before it, in the narrowest width.
     pub fn new(operator: Operator, value: u64) -> Self {
-        Self { and: false, operator, value, width: Width::of(value) }
+        Self {
+            and: false,
+            operator,
+            value,
+            width: Width::of(value),
+        }
     }
 
     /// The same term, joined to the one before by AND.
@@ -125,12 +130,17 @@ impl Term {
         let octet = *input.split_off_first()?;
         let width = Width::ALL[usize::from(octet >> WIDTH_SHIFT & 3)];
         let value = input.split_off(..width.octets())?;
-        let operators: &[Operator] =
-            if kind.is_bitmask() { &Operator::BITMASK } else { &Operator::NUMERIC };
+        let operators: &[Operator] = if kind.is_bitmask() {
+            &Operator::BITMASK
+        } else {
+            &Operator::NUMERIC
+        };
         let term = Self {
             and: octet & AND != 0,
             operator: operators[usize::from(octet) & (operators.len() - 1)],
-            value: value.iter().fold(0, |sum, &next| sum << 8 | u64::from(next)),
+            value: value
+                .iter()
+                .fold(0, |sum, &next| sum << 8 | u64::from(next)),
             width,
         };
         Some((term, octet & END_OF_LIST != 0))
@@ -169,7 +179,9 @@ impl<'a> Terms<'a> {
                 return true;
             }
             alternative = (alternative || !term.and)
-                && term.operator.holds(field, term.value & self.kind.value_mask());
+                && term
+                    .operator
+                    .holds(field, term.value & self.kind.value_mask());
         }
         alternative
     }

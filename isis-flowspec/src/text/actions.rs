@@ -5,8 +5,16 @@ use super::values::is_decimal;
 use super::words::{Word, Words};
 use crate::{Actions, Dscp, Rate, Redirect};
 
-pub(super) const KEYWORDS: [&str; 8] =
-    ["accept", "discard", "rate-limit", "mark", "redirect", "copy", "action", "continue"];
+pub(super) const KEYWORDS: [&str; 8] = [
+    "accept",
+    "discard",
+    "rate-limit",
+    "mark",
+    "redirect",
+    "copy",
+    "action",
+    "continue",
+];
 
 /// What GoBGP's command line takes after the actions. IS-IS has no place for them.
 const BGP_ATTRIBUTES: [&str; 9] = [
@@ -56,38 +64,62 @@ pub(super) fn read(
         if word.is("accept") {
             accept = Some(word);
         } else if word.is_any(&BGP_ATTRIBUTES) {
-            words.until(|next| stop(next) || next.is_any(&KEYWORDS) || next.is_any(&BGP_ATTRIBUTES));
-            let message = format!("`{}` is a BGP attribute, which IS-IS does not carry", word.text);
+            words
+                .until(|next| stop(next) || next.is_any(&KEYWORDS) || next.is_any(&BGP_ATTRIBUTES));
+            let message = format!(
+                "`{}` is a BGP attribute, which IS-IS does not carry",
+                word.text
+            );
             warnings.push(Diagnostic::warning(word.span(), message));
         } else {
             read_one(word, words, &mut actions)?;
         }
     }
     match accept {
-        Some(word) if actions.discards() => Err(word.error("a rule cannot both accept and discard")),
+        Some(word) if actions.discards() => {
+            Err(word.error("a rule cannot both accept and discard"))
+        }
         _ => Ok(actions),
     }
 }
 
-fn read_one(word: Word<'_>, words: &mut Words<'_>, actions: &mut Actions) -> Result<(), Diagnostic> {
+fn read_one(
+    word: Word<'_>,
+    words: &mut Words<'_>,
+    actions: &mut Actions,
+) -> Result<(), Diagnostic> {
     if word.is("discard") {
-        set_once(&mut actions.byte_rate, Rate::ZERO, word, "`discard` or byte rate")
+        set_once(
+            &mut actions.byte_rate,
+            Rate::ZERO,
+            word,
+            "`discard` or byte rate",
+        )
     } else if word.is("rate-limit") {
         match rate(words.argument(word, "a rate")?, words)? {
             (rate, Counted::Bytes) => {
                 set_once(&mut actions.byte_rate, rate, word, "`discard` or byte rate")
             }
-            (rate, Counted::Packets) => set_once(&mut actions.packet_rate, rate, word, "packet rate"),
+            (rate, Counted::Packets) => {
+                set_once(&mut actions.packet_rate, rate, word, "packet rate")
+            }
         }
     } else if word.is("mark") {
         let value = words.argument(word, "a DSCP value")?;
         let dscp = value.text.parse().ok().and_then(Dscp::new).ok_or_else(|| {
-            value.error(format!("`{}` is not a DSCP value", value.text)).help("they go from 0 to 63")
+            value
+                .error(format!("`{}` is not a DSCP value", value.text))
+                .help("they go from 0 to 63")
         })?;
         set_once(&mut actions.mark, dscp, word, "`mark`")
     } else if word.is_any(&["redirect", "copy"]) {
         let redirect = redirect(words.argument(word, "an IP address")?, word.is("copy"))?;
-        set_once(&mut actions.redirect, redirect, word, "`redirect` or `copy`")
+        set_once(
+            &mut actions.redirect,
+            redirect,
+            word,
+            "`redirect` or `copy`",
+        )
     } else if word.is("action") {
         const FLAGS: [&str; 4] = ["sample", "terminal", "sample-terminal", "terminal-sample"];
         let flags = words.argument(word, "`sample`, `terminal` or `sample-terminal`")?;
@@ -108,7 +140,12 @@ fn read_one(word: Word<'_>, words: &mut Words<'_>, actions: &mut Actions) -> Res
     }
 }
 
-fn set_once<T>(slot: &mut Option<T>, value: T, word: Word<'_>, what: &str) -> Result<(), Diagnostic> {
+fn set_once<T>(
+    slot: &mut Option<T>,
+    value: T,
+    word: Word<'_>,
+    what: &str,
+) -> Result<(), Diagnostic> {
     match slot.replace(value) {
         Some(_) => Err(word.error(format!("a rule has at most one {what}"))),
         None => Ok(()),
@@ -123,17 +160,27 @@ fn rate(mut word: Word<'_>, words: &mut Words<'_>) -> Result<(Rate, Counted), Di
         )
     };
     let find_unit = |word: Word<'_>| UNITS.into_iter().find(|(name, ..)| word.is(name));
-    let number = word.take_while(|byte| byte.is_ascii_digit() || b".eE".contains(&byte)).text;
+    let number = word
+        .take_while(|byte| byte.is_ascii_digit() || b".eE".contains(&byte))
+        .text;
     let unit = Some(word)
         .filter(|suffix| !suffix.text.is_empty())
         .or_else(|| words.next_if(|next| find_unit(next).is_some()));
-    let (_, counted, scale) = unit.map_or(Some(UNITS[0]), find_unit).ok_or_else(malformed)?;
+    let (_, counted, scale) = unit
+        .map_or(Some(UNITS[0]), find_unit)
+        .ok_or_else(malformed)?;
     let exact = number.parse::<f64>().map_err(|_| malformed())? * scale;
     // Going through f64 would round twice, and a printed rate must read back exactly.
-    let rounded = if scale == 1.0 { number.parse().map_err(|_| malformed())? } else { exact as f32 };
+    let rounded = if scale == 1.0 {
+        number.parse().map_err(|_| malformed())?
+    } else {
+        exact as f32
+    };
     // GoBGP's informational AS number.
     if let Some(keyword) = words.next_if(|next| next.is("as")) {
-        words.next_if(|next| is_decimal(next.text)).ok_or(keyword.error("`as` needs a number"))?;
+        words
+            .next_if(|next| is_decimal(next.text))
+            .ok_or(keyword.error("`as` needs a number"))?;
     }
     Rate::new(rounded)
         .filter(|_| rounded.is_finite() && (rounded > 0.0 || exact == 0.0))
@@ -144,9 +191,17 @@ fn rate(mut word: Word<'_>, words: &mut Words<'_>) -> Result<(Rate, Counted), Di
 fn redirect(word: Word<'_>, copy: bool) -> Result<Redirect, Diagnostic> {
     match word.text.parse::<std::net::IpAddr>() {
         Ok(target) => Ok(Redirect { target, copy }),
-        Err(_) if word.text.rsplit_once(':').is_some_and(|(_, number)| is_decimal(number)) => {
+        Err(_)
+            if word
+                .text
+                .rsplit_once(':')
+                .is_some_and(|(_, number)| is_decimal(number)) =>
+        {
             Err(word
-                .error(format!("a redirect to a route target (`{}`) is not supported", word.text))
+                .error(format!(
+                    "a redirect to a route target (`{}`) is not supported",
+                    word.text
+                ))
                 .help("IS-IS FlowSpec redirects to an IP address, as in `redirect 192.0.2.9`"))
         }
         Err(_) => Err(word.error(format!("`{}` is not an IP address", word.text))),
@@ -162,7 +217,9 @@ fn unknown(word: Word<'_>) -> Diagnostic {
         "strict" | "leak" => error.help(format!("did you mean `with {}`?", word.text)),
         "rt" => word.error("a route target belongs to VPN FlowSpec, which is not supported"),
         _ if super::line::component(word).is_some() => error.help("components go before `then`"),
-        _ => error.help(known()).suggest(word.text, KEYWORDS.into_iter().chain(["with"])),
+        _ => error
+            .help(known())
+            .suggest(word.text, KEYWORDS.into_iter().chain(["with"])),
     }
 }
 

@@ -27,15 +27,26 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn error(span: Span, message: impl Into<String>) -> Self {
-        Self { severity: Severity::Error, span, message: message.into(), help: None }
+        Self {
+            severity: Severity::Error,
+            span,
+            message: message.into(),
+            help: None,
+        }
     }
 
     pub fn warning(span: Span, message: impl Into<String>) -> Self {
-        Self { severity: Severity::Warning, ..Self::error(span, message) }
+        Self {
+            severity: Severity::Warning,
+            ..Self::error(span, message)
+        }
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
-        Self { help: Some(help.into()), ..self }
+        Self {
+            help: Some(help.into()),
+            ..self
+        }
     }
 
     /// Suggests the known word nearest to `word`, if one is near; otherwise any help stays.
@@ -57,7 +68,10 @@ impl Diagnostic {
         let before = before.rsplit('\n').next().unwrap_or_default();
         let rest = rest.lines().next().unwrap_or_default();
         let column = before.chars().count();
-        let lead: String = before.chars().skip(column.saturating_sub(CONTEXT)).collect();
+        let lead: String = before
+            .chars()
+            .skip(column.saturating_sub(CONTEXT))
+            .collect();
         let line = printable(&format!("{lead}{}", clip(rest, CONTEXT)));
         let marked = &rest[..rest.floor_char_boundary(self.span.len())];
 
@@ -75,7 +89,11 @@ impl Diagnostic {
             "^".repeat(marked.chars().count().clamp(1, CONTEXT)),
         );
         if let Some(help) = &self.help {
-            let _ = write!(out, "\n {margin} = help: {}", printable(clip(help, 4 * CONTEXT)));
+            let _ = write!(
+                out,
+                "\n {margin} = help: {}",
+                printable(clip(help, 4 * CONTEXT))
+            );
         }
         out
     }
@@ -105,5 +123,7 @@ pub fn printable(text: &str) -> String {
 }
 
 fn clip(text: &str, characters: usize) -> &str {
-    text.char_indices().nth(characters).map_or(text, |(end, _)| &text[..end])
+    text.char_indices()
+        .nth(characters)
+        .map_or(text, |(end, _)| &text[..end])
 }

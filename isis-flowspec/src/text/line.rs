@@ -15,14 +15,23 @@ pub(super) struct Line {
 }
 
 pub(super) fn parse(line: Word<'_>, warnings: &mut Vec<Diagnostic>) -> Result<Line, Diagnostic> {
-    let mut reader = Reader { words: Words(line), family: None, filter: FilterBuilder::new() };
+    let mut reader = Reader {
+        words: Words(line),
+        family: None,
+        filter: FilterBuilder::new(),
+    };
     let keyword = reader.opening(line)?;
     reader.components(warnings)?;
     let mut actions = None;
     let (mut strict, mut leak) = (false, false);
     while let Some(word) = reader.words.next() {
         if word.is("then") && actions.is_none() {
-            actions = Some(actions::read(word, &mut reader.words, ends_section, warnings)?);
+            actions = Some(actions::read(
+                word,
+                &mut reader.words,
+                ends_section,
+                warnings,
+            )?);
         } else if word.is("with") {
             for flag in reader.flags(word)? {
                 strict |= flag.is("strict");
@@ -46,9 +55,17 @@ pub(super) fn parse(line: Word<'_>, warnings: &mut Vec<Diagnostic>) -> Result<Li
                 .help("to match all IPv4 traffic, write `destination 0.0.0.0/0`"),
             error => line.error(error.to_string()),
         })?;
-        Ok(Rule { filter, actions: actions.unwrap_or(Actions::ACCEPT), strict, leak })
+        Ok(Rule {
+            filter,
+            actions: actions.unwrap_or(Actions::ACCEPT),
+            strict,
+            leak,
+        })
     });
-    Ok(Line { rules: rules.collect::<Result<_, Diagnostic>>()?, has_actions: actions.is_some() })
+    Ok(Line {
+        rules: rules.collect::<Result<_, Diagnostic>>()?,
+        has_actions: actions.is_some(),
+    })
 }
 
 struct Reader<'a> {
@@ -80,8 +97,11 @@ impl<'a> Reader<'a> {
     fn family_option(&mut self, option: Word<'_>) -> Result<(), Diagnostic> {
         let word = self.words.argument(option, "an address family")?;
         let family = family(word).ok_or_else(|| {
-            word.error(format!("the address family `{}` is not supported", word.text))
-                .help("there are `ipv4-flowspec` and `ipv6-flowspec`")
+            word.error(format!(
+                "the address family `{}` is not supported",
+                word.text
+            ))
+            .help("there are `ipv4-flowspec` and `ipv6-flowspec`")
         })?;
         self.set_family(family, word)
     }
@@ -89,7 +109,10 @@ impl<'a> Reader<'a> {
     fn set_family(&mut self, family: Family, word: Word<'_>) -> Result<(), Diagnostic> {
         match self.family.replace(family) {
             Some(other) if other != family => Err(word
-                .error(format!("`{}` is {family}, but the rule is {other}", word.text))
+                .error(format!(
+                    "`{}` is {family}, but the rule is {other}",
+                    word.text
+                ))
                 .help("write one rule for each family")),
             _ => Ok(()),
         }
@@ -110,7 +133,10 @@ impl<'a> Reader<'a> {
             let ends_value = |next| ends_section(next) || component(next).is_some();
             let missing = || word.error(FilterError::NoValue(kind).to_string());
             if kind.is_prefix() {
-                let value = self.words.next_if(|next| !ends_value(next)).ok_or_else(missing)?;
+                let value = self
+                    .words
+                    .next_if(|next| !ends_value(next))
+                    .ok_or_else(missing)?;
                 let prefix = values::prefix(value, &mut self.words, warnings)?;
                 self.set_family(prefix.family(), value)?;
                 self.filter.prefix(kind, prefix);
@@ -138,7 +164,9 @@ impl<'a> Reader<'a> {
             match rest.take_while(|byte| !is_separator(byte)) {
                 flag if flag.is_any(&FLAGS) => flags.push(flag),
                 end if end.text.is_empty() && !flags.is_empty() => return Ok(flags),
-                end if end.text.is_empty() => return Err(with.error("`with` needs `strict` or `leak`")),
+                end if end.text.is_empty() => {
+                    return Err(with.error("`with` needs `strict` or `leak`"));
+                }
                 other => {
                     return Err(other
                         .error(format!("`{}` is not a flag", other.text))
@@ -165,12 +193,17 @@ fn family(word: Word<'_>) -> Option<Family> {
 }
 
 pub(super) fn component(word: Word<'_>) -> Option<ComponentKind> {
-    ComponentKind::ALL.into_iter().find(|kind| word.is(kind.name()))
+    ComponentKind::ALL
+        .into_iter()
+        .find(|kind| word.is(kind.name()))
 }
 
 /// The keywords that can follow a component.
 pub(super) fn match_keywords() -> impl Iterator<Item = &'static str> {
-    ComponentKind::ALL.into_iter().map(ComponentKind::name).chain(["then"])
+    ComponentKind::ALL
+        .into_iter()
+        .map(ComponentKind::name)
+        .chain(["then"])
 }
 
 /// The error for a word that has a meaning, but not among the components.

@@ -72,7 +72,13 @@ struct Collector {
 impl Collector {
     fn new(purpose: Purpose) -> Self {
         let places = FxHashMap::default();
-        Self { purpose, rules: Vec::new(), places, diagnostics: Vec::new(), errors: 0 }
+        Self {
+            purpose,
+            rules: Vec::new(),
+            places,
+            diagnostics: Vec::new(),
+            errors: 0,
+        }
     }
 
     fn read(mut self, text: &str) -> Parsed {
@@ -84,9 +90,15 @@ impl Collector {
                 Some(b'#') => rest.take_while(|byte| byte != b'\n').end(),
                 Some(_) => self.statement(text, rest),
             };
-            rest = Word { text: &text[end..], start: end };
+            rest = Word {
+                text: &text[end..],
+                start: end,
+            };
         }
-        Parsed { rules: self.rules.into_iter().flatten().collect(), diagnostics: self.diagnostics }
+        Parsed {
+            rules: self.rules.into_iter().flatten().collect(),
+            diagnostics: self.diagnostics,
+        }
     }
 
     /// Reads the statement that `rest` starts with, and returns where it ends.
@@ -107,11 +119,16 @@ impl Collector {
     fn announce(&mut self, rules: Vec<Rule>, has_actions: bool, span: Span) {
         let mut replaces = false;
         for rule in rules {
-            let place = *self.places.entry(rule.filter.clone()).or_insert(self.rules.len());
+            let place = *self
+                .places
+                .entry(rule.filter.clone())
+                .or_insert(self.rules.len());
             if place == self.rules.len() {
                 self.rules.push(None);
             }
-            replaces |= self.rules[place].as_ref().is_some_and(|(earlier, _)| *earlier != rule);
+            replaces |= self.rules[place]
+                .as_ref()
+                .is_some_and(|(earlier, _)| *earlier != rule);
             self.rules[place] = Some((rule, span.clone()));
         }
         if self.purpose == Purpose::Filters {
@@ -119,11 +136,13 @@ impl Collector {
         }
         if replaces {
             let message = "this rule replaces an earlier one with the same filter";
-            self.diagnostics.push(Diagnostic::warning(span.clone(), message));
+            self.diagnostics
+                .push(Diagnostic::warning(span.clone(), message));
         }
         if !has_actions {
             let warning = Diagnostic::warning(span, "the rule has no action, so it accepts");
-            self.diagnostics.push(warning.help("add `then discard`, or `then accept` if that is meant"));
+            self.diagnostics
+                .push(warning.help("add `then discard`, or `then accept` if that is meant"));
         }
     }
 }
@@ -134,7 +153,10 @@ fn first_line(rest: Word<'_>) -> Word<'_> {
     let end = (1..bytes.len())
         .find(|&at| bytes[at] == b'#' || (bytes[at] == b'\n' && bytes[at - 1] != b'\\'))
         .unwrap_or(bytes.len());
-    Word { text: rest.text[..end].trim_ascii_end(), ..rest }
+    Word {
+        text: rest.text[..end].trim_ascii_end(),
+        ..rest
+    }
 }
 
 fn name_bad_encoding(error: Diagnostic, line: Word<'_>) -> Diagnostic {
@@ -146,8 +168,11 @@ fn name_bad_encoding(error: Diagnostic, line: Word<'_>) -> Diagnostic {
 
 fn only(parsed: Parsed, text: &str) -> Result<Rule, Diagnostic> {
     let [rule] = <[Rule; 1]>::try_from(parsed.into_rules()?).map_err(|rules| {
-        Diagnostic::error(0..text.len(), format!("this makes {} rules, not one", rules.len()))
-            .help("a rule without a prefix needs `ipv4` or `ipv6` before `match`")
+        Diagnostic::error(
+            0..text.len(),
+            format!("this makes {} rules, not one", rules.len()),
+        )
+        .help("a rule without a prefix needs `ipv4` or `ipv6` before `match`")
     })?;
     Ok(rule)
 }

@@ -17,8 +17,14 @@ pub(super) const PROTOCOLS: &[(&str, u64)] = &[
     ("pim", 103),
     ("sctp", 132),
 ];
-const MORE_PROTOCOLS: &[(&str, u64)] =
-    &[("unknown", 0), ("esp", 50), ("ah", 51), ("icmpv6", 58), ("ipv6-icmp", 58), ("vrrp", 112)];
+const MORE_PROTOCOLS: &[(&str, u64)] = &[
+    ("unknown", 0),
+    ("esp", 50),
+    ("ah", 51),
+    ("icmpv6", 58),
+    ("ipv6-icmp", 58),
+    ("vrrp", 112),
+];
 
 /// From the lowest bit up.
 pub(super) const TCP_FLAG_LETTERS: &str = "FSRPAUEC";

@@ -3,7 +3,9 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::names;
-use crate::{Actions, Component, ComponentKind, Filter, Operator, Rate, Rule, Term, Width, fragment};
+use crate::{
+    Actions, Component, ComponentKind, Filter, Operator, Rate, Rule, Term, Width, fragment,
+};
 
 impl Display for Rule {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -40,7 +42,12 @@ impl Display for Filter {
 }
 
 fn write_term(f: &mut Formatter<'_>, kind: ComponentKind, term: Term) -> fmt::Result {
-    let Term { operator, value, width, .. } = term;
+    let Term {
+        operator,
+        value,
+        width,
+        ..
+    } = term;
     let usual = width == Width::of(value) && value <= kind.field_max();
     let protocol = names::PROTOCOLS.iter().find(|(_, number)| *number == value);
     match (kind, operator, protocol) {
@@ -81,9 +88,8 @@ impl Display for Actions {
             return f.write_str("accept");
         }
         let mut gap = "";
-        let mut action = |text: fmt::Arguments<'_>| {
-            write!(f, "{}{text}", std::mem::replace(&mut gap, " "))
-        };
+        let mut action =
+            |text: fmt::Arguments<'_>| write!(f, "{}{text}", std::mem::replace(&mut gap, " "));
         match self.byte_rate {
             Some(Rate::ZERO) => action(format_args!("discard"))?,
             Some(rate) => action(format_args!("rate-limit {}", rate.per_second()))?,

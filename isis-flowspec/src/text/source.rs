@@ -21,7 +21,10 @@ impl Source {
             Cow::Borrowed(_) => decoded,
             Cow::Owned(text) => text,
         };
-        Self { name: name.into(), text }
+        Self {
+            name: name.into(),
+            text,
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -59,7 +62,10 @@ pub fn report(name: &str, text: &str, diagnostics: &[Diagnostic]) -> String {
         parts.push(diagnostic.render(name, text, line));
     }
     if diagnostics.len() > MOST_REPORTED {
-        parts.push(format!("... and {} more", diagnostics.len() - MOST_REPORTED));
+        parts.push(format!(
+            "... and {} more",
+            diagnostics.len() - MOST_REPORTED
+        ));
     }
     parts.join("\n")
 }
@@ -75,8 +81,14 @@ pub fn decode(bytes: &[u8]) -> String {
         _ => String::from_utf8_lossy(bytes),
     };
     // DOS tools end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
+    let text = text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}');
+    if text.contains('\r') {
+        text.replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text.into()
+    }
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Cow<'static, str> {

@@ -17,16 +17,23 @@ pub(super) fn prefix(
             .help("write one like 203.0.113.0/24, 203.0.113.7 or 2001:db8::/32")
     };
     let mut parts = word.text.splitn(3, '/');
-    let address: IpAddr = parts.next().and_then(|text| text.parse().ok()).ok_or_else(malformed)?;
+    let address: IpAddr = parts
+        .next()
+        .and_then(|text| text.parse().ok())
+        .ok_or_else(malformed)?;
     let bit_count = |text: &str| text.parse::<u8>().map_err(|_| malformed());
-    let length = parts.next().map_or(Ok(Family::of(address).address_bits()), bit_count)?;
+    let length = parts
+        .next()
+        .map_or(Ok(Family::of(address).address_bits()), bit_count)?;
     let mut span = word.span();
     let offset = match parts.next() {
         Some(text) => bit_count(text)?,
         None => match words.next_if(|next| is_decimal(next.text)) {
             Some(next) => {
                 span.end = next.end();
-                next.text.parse().map_err(|_| next.error("an offset is below 128"))?
+                next.text
+                    .parse()
+                    .map_err(|_| next.error("an offset is below 128"))?
             }
             None => 0,
         },
@@ -40,8 +47,11 @@ pub(super) fn prefix(
             Ok(network)
         }
         Err(PrefixError::HostBits { network }) => {
-            Err(Diagnostic::error(span, format!("`{}` has host bits set", word.text))
-                .help(format!("did you mean the network `{network}`, or the host `{address}`?")))
+            Err(
+                Diagnostic::error(span, format!("`{}` has host bits set", word.text)).help(
+                    format!("did you mean the network `{network}`, or the host `{address}`?"),
+                ),
+            )
         }
         Err(error) => Err(Diagnostic::error(span, error.to_string())),
     }
@@ -59,8 +69,14 @@ pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>
         }
         let start = rest.start;
         let and = !rest.take_while(|byte| byte == b'&').text.is_empty();
-        let signs = rest.take_while(|byte| is_sign(byte) || is_gap(byte)).text.bytes();
-        let sign: String = signs.filter(|&byte| is_sign(byte)).map(char::from).collect();
+        let signs = rest
+            .take_while(|byte| is_sign(byte) || is_gap(byte))
+            .text
+            .bytes();
+        let sign: String = signs
+            .filter(|&byte| is_sign(byte))
+            .map(char::from)
+            .collect();
         let value = rest.take_while(|byte| !(is_separator(byte) || is_sign(byte) || byte == b'&'));
         let fault = |message: String| Diagnostic::error(start..value.end(), message);
         if value.text.is_empty() {
@@ -71,11 +87,19 @@ pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>
                 .help("put `&` between them if both must hold, or a space if either may"));
         }
         let operator = operator(kind, &sign).ok_or_else(|| {
-            let known = if kind.is_bitmask() { "=, ! and !=" } else { "==, !=, <, <=, > and >=" };
+            let known = if kind.is_bitmask() {
+                "=, ! and !="
+            } else {
+                "==, !=, <, <=, > and >="
+            };
             fault(format!("`{sign}` is not an operator of {kind}")).help(format!("it has {known}"))
         })?;
         let first = terms.len();
-        match value.text.split_once('-').filter(|(low, high)| is_decimal(low) && is_decimal(high)) {
+        match value
+            .text
+            .split_once('-')
+            .filter(|(low, high)| is_decimal(low) && is_decimal(high))
+        {
             Some(_) if kind.is_bitmask() || operator != Operator::Equal => {
                 return Err(fault("a range cannot stand here".into())
                     .help("to exclude one, write what lies outside it: `<1024 >2048`"));
@@ -104,8 +128,18 @@ fn operator(kind: ComponentKind, sign: &str) -> Option<Operator> {
 }
 
 fn range(kind: ComponentKind, word: Word<'_>, ends: (&str, &str)) -> Result<[Term; 2], Diagnostic> {
-    let low = term(kind, Operator::GreaterOrEqual, Word { text: ends.0, ..word })?;
-    let high_word = Word { text: ends.1, start: word.end() - ends.1.len() };
+    let low = term(
+        kind,
+        Operator::GreaterOrEqual,
+        Word {
+            text: ends.0,
+            ..word
+        },
+    )?;
+    let high_word = Word {
+        text: ends.1,
+        start: word.end() - ends.1.len(),
+    };
     let high = term(kind, Operator::LessOrEqual, high_word)?;
     if low.value > high.value {
         return Err(word
@@ -119,16 +153,32 @@ fn term(kind: ComponentKind, operator: Operator, word: Word<'_>) -> Result<Term,
     if is_decimal(word.text) {
         let most = kind.field_max();
         let value = word.text.parse().ok().filter(|value| *value <= most);
-        return value.map(|value| Term::new(operator, value)).ok_or_else(|| {
-            word.error(format!("{kind} goes from 0 to {most}, not to {}", word.text))
-        });
+        return value
+            .map(|value| Term::new(operator, value))
+            .ok_or_else(|| {
+                word.error(format!(
+                    "{kind} goes from 0 to {most}, not to {}",
+                    word.text
+                ))
+            });
     }
-    if let Some(digits) = word.text.strip_prefix("0x").or_else(|| word.text.strip_prefix("0X")) {
+    if let Some(digits) = word
+        .text
+        .strip_prefix("0x")
+        .or_else(|| word.text.strip_prefix("0X"))
+    {
         // Hexadecimal says exactly what is on the wire: the number of digits gives the width.
-        let width = Width::ALL.into_iter().find(|width| 2 * width.octets() >= digits.len());
-        let value = u64::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'));
+        let width = Width::ALL
+            .into_iter()
+            .find(|width| 2 * width.octets() >= digits.len());
+        let value = u64::from_str_radix(digits, 16)
+            .ok()
+            .filter(|_| !digits.starts_with('+'));
         return match (value, width.filter(|width| *width <= kind.widest())) {
-            (Some(value), Some(width)) => Ok(Term { width, ..Term::new(operator, value) }),
+            (Some(value), Some(width)) => Ok(Term {
+                width,
+                ..Term::new(operator, value)
+            }),
             _ => Err(word.error(format!(
                 "{kind} takes at most {} hexadecimal digits",
                 2 * kind.widest().octets()
@@ -137,11 +187,19 @@ fn term(kind: ComponentKind, operator: Operator, word: Word<'_>) -> Result<Term,
     }
     if kind == ComponentKind::Fragment && word.is(names::NOT_A_FRAGMENT) {
         let negated = matches!(operator, Operator::NoneOf | Operator::NotAllOf);
-        return Ok(Term::new(Operator::bitmask(!negated, false), fragment::ANY_FRAGMENT));
+        return Ok(Term::new(
+            Operator::bitmask(!negated, false),
+            fragment::ANY_FRAGMENT,
+        ));
     }
     if kind.is_bitmask() {
-        let mask = word.text.split('+').try_fold(0, |mask, name| Some(mask | flags(kind, name)?));
-        return mask.map(|mask| Term::new(operator, mask)).ok_or_else(|| unknown(kind, word));
+        let mask = word
+            .text
+            .split('+')
+            .try_fold(0, |mask, name| Some(mask | flags(kind, name)?));
+        return mask
+            .map(|mask| Term::new(operator, mask))
+            .ok_or_else(|| unknown(kind, word));
     }
     let (name, ignored) = word.text.split_once(':').unwrap_or((word.text, "0"));
     for constant in [Operator::True, Operator::False] {
@@ -149,14 +207,25 @@ fn term(kind: ComponentKind, operator: Operator, word: Word<'_>) -> Result<Term,
             && operator == Operator::Equal
             && !ignored.contains(':')
         {
-            return term(kind, constant, Word { text: ignored, start: word.start });
+            return term(
+                kind,
+                constant,
+                Word {
+                    text: ignored,
+                    start: word.start,
+                },
+            );
         }
     }
-    named(kind, word.text).map(|value| Term::new(operator, value)).ok_or_else(|| unknown(kind, word))
+    named(kind, word.text)
+        .map(|value| Term::new(operator, value))
+        .ok_or_else(|| unknown(kind, word))
 }
 
 fn named(kind: ComponentKind, word: &str) -> Option<u64> {
-    names::of(kind).find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| value)
+    names::of(kind)
+        .find(|(name, _)| name.eq_ignore_ascii_case(word))
+        .map(|(_, value)| value)
 }
 
 /// A flag's name, or TCP flags by their letters.
@@ -181,9 +250,14 @@ fn unknown(kind: ComponentKind, word: Word<'_>) -> Diagnostic {
         ComponentKind::Protocol => format!("it takes a number or {}", values.join(", ")),
         _ => "it takes numbers, comparisons and ranges, as in `53 >=512&<=1500 1024-2048`".into(),
     };
-    let error = word.error(format!("`{}` is not a value of {kind}", word.text)).help(help);
+    let error = word
+        .error(format!("`{}` is not a value of {kind}", word.text))
+        .help(help);
     super::line::misplaced(word).unwrap_or_else(|| {
-        error.suggest(word.text, values.into_iter().chain(super::line::match_keywords()))
+        error.suggest(
+            word.text,
+            values.into_iter().chain(super::line::match_keywords()),
+        )
     })
 }
 

@@ -34,8 +34,14 @@ impl<'a> Word<'a> {
     pub fn take_while(&mut self, wanted: impl Fn(u8) -> bool) -> Word<'a> {
         let stop = self.text.bytes().position(|byte| !wanted(byte));
         let (taken, rest) = self.text.split_at(stop.unwrap_or(self.text.len()));
-        let taken = Word { text: taken, start: self.start };
-        *self = Word { text: rest, start: taken.end() };
+        let taken = Word {
+            text: taken,
+            start: self.start,
+        };
+        *self = Word {
+            text: rest,
+            start: taken.end(),
+        };
         taken
     }
 }
@@ -63,14 +69,18 @@ impl<'a> Words<'a> {
 
     /// The word after `keyword`, which must be there.
     pub fn argument(&mut self, keyword: Word<'_>, what: &str) -> Result<Word<'a>, Diagnostic> {
-        self.next().ok_or_else(|| keyword.error(format!("`{}` needs {what}", keyword.text)))
+        self.next()
+            .ok_or_else(|| keyword.error(format!("`{}` needs {what}", keyword.text)))
     }
 
     /// Takes every word before the first that `stop` accepts, as one piece.
     pub fn until(&mut self, stop: impl Fn(Word<'a>) -> bool) -> Word<'a> {
         let all = self.0;
         while self.next_if(|word| !stop(word)).is_some() {}
-        Word { text: &all.text[..self.0.start - all.start], start: all.start }
+        Word {
+            text: &all.text[..self.0.start - all.start],
+            start: all.start,
+        }
     }
 }
 

@@ -1,0 +1,1 @@
+//! Actions as BGP extended communities.

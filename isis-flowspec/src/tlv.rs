@@ -1,0 +1,345 @@
+//! The FlowSpec Reachability TLV (draft-you-isis-flowspec-extensions-02 section 4).
+
+use std::net::IpAddr;
+
+use isis_proto::SystemId;
+use serde::{Deserialize, Serialize};
+
+use crate::{Actions, Dscp, Family, Filter, FilterError, OffsetEncoding, Rate, Redirect, Rule};
+
+/// In the TLV's flags.
+const LEAK: u8 = 0x01;
+/// In a filters sub-TLV's flags.
+const STRICT: u8 = 0x01;
+/// In the traffic-action sub-TLV.
+const SAMPLE: u8 = 0x02;
+const CONTINUE: u8 = 0x01;
+/// In a redirect sub-TLV.
+const COPY: u8 = 0x01;
+/// In the "leaked from" sub-TLV.
+const DOWN: u8 = 0x01;
+
+/// A TLV's 255 octets, less its flags and the entry's length octet.
+const MAX_ENTRY: usize = 253;
+/// The whole "leaked from" sub-TLV.
+const LEAKED_FROM_SIZE: usize = 9;
+
+/// The draft never received code points, so every node of a domain must be given the same ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct CodePoints {
+    pub tlv: u8,
+    pub ipv4_filters: u8,
+    pub ipv6_filters: u8,
+    pub traffic_rate: u8,
+    pub traffic_action: u8,
+    pub traffic_marking: u8,
+    pub redirect_ipv4: u8,
+    pub redirect_ipv6: u8,
+    pub packet_rate: u8,
+    pub leaked_from: u8,
+}
+
+impl Default for CodePoints {
+    fn default() -> Self {
+        Self {
+            tlv: 200,
+            ipv4_filters: 1,
+            ipv6_filters: 2,
+            traffic_rate: 3,
+            traffic_action: 4,
+            traffic_marking: 5,
+            redirect_ipv4: 6,
+            redirect_ipv6: 7,
+            packet_rate: 128,
+            leaked_from: 129,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum SubTlv {
+    Filters(Family),
+    ByteRate,
+    PacketRate,
+    TrafficAction,
+    Marking,
+    Redirect(Family),
+    LeakedFrom,
+}
+
+impl CodePoints {
+    /// A code that two sub-TLVs share, which makes the set unusable.
+    pub fn clash(&self) -> Option<u8> {
+        let mut codes = self.sub_tlvs().map(|(code, _)| code);
+        codes.sort_unstable();
+        codes
+            .windows(2)
+            .find(|pair| pair[0] == pair[1])
+            .map(|pair| pair[0])
+    }
+
+    fn sub_tlvs(&self) -> [(u8, SubTlv); 9] {
+        [
+            (self.ipv4_filters, SubTlv::Filters(Family::Ipv4)),
+            (self.ipv6_filters, SubTlv::Filters(Family::Ipv6)),
+            (self.traffic_rate, SubTlv::ByteRate),
+            (self.traffic_action, SubTlv::TrafficAction),
+            (self.traffic_marking, SubTlv::Marking),
+            (self.redirect_ipv4, SubTlv::Redirect(Family::Ipv4)),
+            (self.redirect_ipv6, SubTlv::Redirect(Family::Ipv6)),
+            (self.packet_rate, SubTlv::PacketRate),
+            (self.leaked_from, SubTlv::LeakedFrom),
+        ]
+    }
+}
+
+/// Marks a copy that a level-1-2 node made of another system's rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LeakedFrom {
+    /// Copied from level 2 into level 1, and so never to be copied back.
+    pub down: bool,
+    pub originator: SystemId,
+}
+
+/// A well-formed entry: one rule for each of its filters sub-TLVs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub rules: Vec<Rule>,
+    pub leaked_from: Option<LeakedFrom>,
+}
+
+/// An entry that is ignored whole, since using a part of it could widen a match.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Malformed {
+    pub bytes: Vec<u8>,
+    pub reason: EntryError,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+pub enum EntryError {
+    #[error("the TLV holds no entry")]
+    EmptyTlv,
+    #[error("the entry runs past the end of its TLV")]
+    EntryOverrun,
+    #[error("sub-TLV {0} runs past the end of its entry")]
+    SubTlvOverrun(u8),
+    #[error("the entry has no filter")]
+    NoFilter,
+    #[error(transparent)]
+    Filter(#[from] FilterError),
+    #[error("the entry has no known action")]
+    NoAction,
+    #[error("sub-TLV {code} cannot be {length} octets long")]
+    BadLength { code: u8, length: usize },
+    #[error("a rate is not a number")]
+    RateNotANumber,
+    #[error("the entry names two first originators")]
+    TwoOriginators,
+}
+
+/// A rule that no entry can hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the rule takes {length} octets, and an IS-IS FlowSpec entry holds {most}")]
+pub struct TooLong {
+    pub length: usize,
+    pub most: usize,
+}
+
+/// The entries in the value of one TLV. A fault in one leaves those after it alone, unless its
+/// own length is the fault.
+pub fn decode(value: &[u8], codes: &CodePoints) -> Vec<Result<Entry, Malformed>> {
+    let malformed = |bytes: &[u8], reason| Malformed {
+        bytes: bytes.to_vec(),
+        reason,
+    };
+    let Some((flags, mut rest)) = value.split_first().filter(|(_, rest)| !rest.is_empty()) else {
+        return vec![Err(malformed(value, EntryError::EmptyTlv))];
+    };
+    let mut entries = Vec::new();
+    while let Some(&length) = rest.split_off_first() {
+        let Some(bytes) = rest.split_off(..usize::from(length)) else {
+            entries.push(Err(malformed(rest, EntryError::EntryOverrun)));
+            break;
+        };
+        let entry = decode_entry(bytes, flags & LEAK != 0, codes);
+        entries.push(entry.map_err(|reason| malformed(bytes, reason)));
+    }
+    entries
+}
+
+fn decode_entry(mut bytes: &[u8], leak: bool, codes: &CodePoints) -> Result<Entry, EntryError> {
+    let known = codes.sub_tlvs();
+    let mut entry = Entry {
+        rules: Vec::new(),
+        leaked_from: None,
+    };
+    let mut actions = None;
+    while let Some(&code) = bytes.split_off_first() {
+        let value = bytes
+            .split_off_first()
+            .and_then(|&length| bytes.split_off(..usize::from(length)))
+            .ok_or(EntryError::SubTlvOverrun(code))?;
+        let bad_length = EntryError::BadLength {
+            code,
+            length: value.len(),
+        };
+        match known
+            .iter()
+            .find(|(known, _)| *known == code)
+            .map(|(_, kind)| *kind)
+        {
+            None => {}
+            Some(SubTlv::Filters(family)) => {
+                let (flags, nlri) = value.split_first().ok_or(FilterError::Empty)?;
+                let filter = Filter::decode(family, nlri, OffsetEncoding::Rfc8956)?;
+                let strict = flags & STRICT != 0;
+                entry.rules.push(Rule {
+                    filter,
+                    actions: Actions::ACCEPT,
+                    strict,
+                    leak,
+                });
+            }
+            Some(SubTlv::LeakedFrom) => {
+                let [flags, system @ ..] = <[u8; 7]>::try_from(value).map_err(|_| bad_length)?;
+                let from = LeakedFrom {
+                    down: flags & DOWN != 0,
+                    originator: SystemId(system),
+                };
+                if entry.leaked_from.replace(from).is_some() {
+                    return Err(EntryError::TwoOriginators);
+                }
+            }
+            Some(action) => add_action(actions.get_or_insert_default(), action, value, bad_length)?,
+        }
+    }
+    if entry.rules.is_empty() {
+        return Err(EntryError::NoFilter);
+    }
+    let actions = actions.ok_or(EntryError::NoAction)?;
+    entry
+        .rules
+        .iter_mut()
+        .for_each(|rule| rule.actions = actions);
+    Ok(entry)
+}
+
+/// Repeated actions combine as they do along a chain of rules: the lowest rate holds, and the
+/// first mark and the first redirect win.
+fn add_action(
+    actions: &mut Actions,
+    kind: SubTlv,
+    value: &[u8],
+    bad_length: EntryError,
+) -> Result<(), EntryError> {
+    let lower = |limit: &mut Option<Rate>| {
+        let float = f32::from_be_bytes(value.try_into().map_err(|_| bad_length)?);
+        let rate = Rate::new(float).ok_or(EntryError::RateNotANumber)?;
+        *limit = Some(limit.map_or(rate, |earlier| earlier.min(rate)));
+        Ok::<_, EntryError>(())
+    };
+    match (kind, value) {
+        (SubTlv::ByteRate, _) => lower(&mut actions.byte_rate)?,
+        (SubTlv::PacketRate, _) => lower(&mut actions.packet_rate)?,
+        (SubTlv::TrafficAction, [_, flags]) => {
+            actions.sample |= flags & SAMPLE != 0;
+            actions.continues |= flags & CONTINUE != 0;
+        }
+        (SubTlv::Marking, &[_, dscp]) => {
+            actions.mark.get_or_insert(Dscp::from_low_bits(dscp));
+        }
+        (SubTlv::Redirect(family), [_, flags, address @ ..]) => {
+            let target = match family {
+                Family::Ipv4 => <[u8; 4]>::try_from(address).map(IpAddr::from),
+                Family::Ipv6 => <[u8; 16]>::try_from(address).map(IpAddr::from),
+            };
+            let target = target.map_err(|_| bad_length)?;
+            actions.redirect.get_or_insert(Redirect {
+                target,
+                copy: flags & COPY != 0,
+            });
+        }
+        _ => return Err(bad_length),
+    }
+    Ok(())
+}
+
+/// The flags octet of a TLV that carries `rule`.
+pub fn flags(rule: &Rule) -> u8 {
+    flag(rule.leak, LEAK)
+}
+
+/// The entry for `rule`, with its length octet.
+pub fn encode_entry(
+    rule: &Rule,
+    leaked_from: Option<LeakedFrom>,
+    codes: &CodePoints,
+) -> Result<Vec<u8>, TooLong> {
+    let Rule {
+        filter, actions, ..
+    } = rule;
+    let mut entry = Vec::with_capacity(filter.nlri().len() + 32);
+    entry.push(0);
+    let mut put = |code: u8, head: &[u8], tail: &[u8]| {
+        // A length that does not fit the octet makes the entry too long, which is caught below.
+        entry.extend([code, (head.len() + tail.len()) as u8]);
+        entry.extend_from_slice(head);
+        entry.extend_from_slice(tail);
+    };
+
+    let code = match filter.family() {
+        Family::Ipv4 => codes.ipv4_filters,
+        Family::Ipv6 => codes.ipv6_filters,
+    };
+    put(code, &[flag(rule.strict, STRICT)], filter.nlri());
+    if let Some(rate) = actions.byte_rate {
+        put(codes.traffic_rate, &rate.per_second().to_be_bytes(), &[]);
+    }
+    if actions.sample || actions.continues || *actions == Actions::ACCEPT {
+        let bits = flag(actions.sample, SAMPLE) | flag(actions.continues, CONTINUE);
+        put(codes.traffic_action, &[0, bits], &[]);
+    }
+    if let Some(dscp) = actions.mark {
+        put(codes.traffic_marking, &[0, dscp.get()], &[]);
+    }
+    if let Some(Redirect { target, copy }) = actions.redirect {
+        let head = [0, flag(copy, COPY)];
+        match target {
+            IpAddr::V4(address) => put(codes.redirect_ipv4, &head, &address.octets()),
+            IpAddr::V6(address) => put(codes.redirect_ipv6, &head, &address.octets()),
+        }
+    }
+    if let Some(rate) = actions.packet_rate {
+        put(codes.packet_rate, &rate.per_second().to_be_bytes(), &[]);
+    }
+    if let Some(from) = leaked_from {
+        put(
+            codes.leaked_from,
+            &[flag(from.down, DOWN)],
+            &from.originator.0,
+        );
+    }
+
+    let length = entry.len() - 1;
+    let room_for_leaker = if rule.leak && leaked_from.is_none() {
+        LEAKED_FROM_SIZE
+    } else {
+        0
+    };
+    let most = MAX_ENTRY - room_for_leaker;
+    if length > most {
+        return Err(TooLong { length, most });
+    }
+    entry[0] = length as u8;
+    Ok(entry)
+}
+
+/// Whether `rule` can be announced.
+pub fn check_fits(rule: &Rule) -> Result<(), TooLong> {
+    encode_entry(rule, None, &CodePoints::default()).map(drop)
+}
+
+fn flag(set: bool, bit: u8) -> u8 {
+    if set { bit } else { 0 }
+}
