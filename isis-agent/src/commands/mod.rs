@@ -1,0 +1,66 @@
+//! The command line. Each command's arguments and body have a file of their own.
+
+mod capture;
+mod decode;
+mod detach;
+mod explain;
+mod generate;
+mod replay;
+mod top;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::control::Client;
+
+/// Floods FlowSpec rules in IS-IS and enforces them in XDP
+#[derive(Parser)]
+#[command(
+    name = "isis-agent",
+    version,
+    after_help = "Exit status: 0 done, 1 failed, 2 bad input."
+)]
+struct Cli {
+    /// The daemon's control socket [default: /run/isis-agent/control.sock]
+    #[arg(long, global = true, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Tell which rules a packet meets, and its fate
+    Explain(explain::Args),
+    /// Tell what rules would do to the packets of a capture
+    Replay(replay::Args),
+    /// Print the IS-IS PDUs of a capture, FlowSpec included
+    Decode(decode::Args),
+    /// Save sampled packets as pcapng, each with its rule and verdict
+    Capture(capture::Args),
+    /// Watch live rates for each rule
+    Top(top::Args),
+    /// Remove the filter and its pins, which stopping the daemon does not
+    Detach(detach::Args),
+    /// Write the man pages and shell completions, for packaging
+    #[command(hide = true)]
+    Generate(generate::Args),
+}
+
+/// Runs the command that the process was given.
+pub fn main() -> ExitCode {
+    let Cli { socket, command } = Cli::parse();
+    let client = Client::new(socket.as_deref());
+    let outcome = match command {
+        Command::Explain(args) => explain::run(args, &client),
+        Command::Replay(args) => replay::run(args),
+        Command::Decode(args) => decode::run(args),
+        Command::Capture(args) => capture::run(args, &client),
+        Command::Top(args) => top::run(args, &client),
+        Command::Detach(args) => detach::run(args),
+        Command::Generate(args) => generate::run(args),
+    };
+    outcome.map_or_else(|error| crate::error::report(&error), |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,69 @@
+//! The control socket. A client sends one request as a line of JSON, and reads one reply.
+
+mod client;
+
+pub use client::Client;
+use isis_flowspec::RuleId;
+use serde::{Deserialize, Serialize};
+
+use crate::error::BadInput;
+use crate::snapshot::RuleQuery;
+
+pub const DEFAULT_SOCKET: &str = "/run/isis-agent/control.sock";
+
+/// Each variant names the type of its reply.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    /// [`Changed`]
+    Add {
+        text: String,
+        local: bool,
+        lifetime: Option<std::time::Duration>,
+    },
+    /// [`Changed`]
+    Delete { text: String },
+    /// [`Changed`]
+    DeleteIds(Vec<RuleId>),
+    /// [`Changed`]
+    Load { text: String, local: bool },
+    /// [`Reloaded`]
+    Reload,
+    /// [`Status`](crate::snapshot::Status)
+    Status,
+    /// What the IS-IS speaker reports.
+    Neighbors,
+    /// What the IS-IS speaker reports.
+    Database,
+    /// What the IS-IS speaker reports.
+    Routes,
+    /// [`Counters`](crate::snapshot::Counters)
+    Counters,
+    /// A list of [`RuleRow`](crate::snapshot::RuleRow).
+    Rules(RuleQuery),
+    /// A list of [`RuleTraffic`](crate::snapshot::RuleTraffic), of the rules that have met a packet.
+    Traffic,
+}
+
+/// The outcome of a `rule` command.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Changed {
+    /// The rules added or withdrawn; empty for a load.
+    pub ids: Vec<RuleId>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reloaded {
+    /// Keys that changed, but keep their old values until a restart.
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Reply<T> {
+    Done(T),
+    BadInput(BadInput),
+    Failed(String),
+}

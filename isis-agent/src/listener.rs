@@ -1,0 +1,1 @@
+//! A TCP listener that follows the configuration.

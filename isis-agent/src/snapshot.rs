@@ -1,0 +1,106 @@
+//! What the daemon reports of itself. `show`, `top` and the metrics all read these.
+
+use std::fmt;
+
+use ipnet::IpNet;
+use isis_flowspec::RuleId;
+use serde::{Deserialize, Serialize};
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum RuleState {
+    /// In force in XDP now
+    Installed,
+    /// Would be in force, but this node has no dataplane
+    Valid,
+    /// Malformed, or fails strict validation
+    Invalid,
+    /// Its originator cannot be reached
+    Unreachable,
+    /// Another rule with the same filter wins
+    Superseded,
+    /// Kept out by local policy or a limit
+    Refused,
+}
+
+impl RuleState {
+    pub const ALL: [Self; 6] = [
+        Self::Installed,
+        Self::Valid,
+        Self::Invalid,
+        Self::Unreachable,
+        Self::Superseded,
+        Self::Refused,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Installed => "installed",
+            Self::Valid => "valid",
+            Self::Invalid => "invalid",
+            Self::Unreachable => "unreachable",
+            Self::Superseded => "superseded",
+            Self::Refused => "refused",
+        }
+    }
+
+    pub fn is_in_force(self) -> bool {
+        matches!(self, Self::Installed | Self::Valid)
+    }
+}
+
+impl fmt::Display for RuleState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// One element of `show rules --json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RuleRow {
+    pub id: RuleId,
+    /// Text that `rule add` accepts; for an entry that could not be read, a comment with its bytes.
+    pub rule: String,
+    /// The first originator's system ID.
+    pub origin: String,
+    /// `command`, `local`, `file`, `bgp`, `isis` or `inherited`.
+    pub source: String,
+    /// The BGP peer, or the level and LSP, that brought it.
+    pub via: Option<String>,
+    pub state: RuleState,
+    /// Why it is not in force.
+    pub reason: Option<String>,
+    /// When a rule added with `--for` ends, in RFC 3339 form.
+    pub expires: Option<String>,
+    pub packets: u64,
+    pub bytes: u64,
+    pub dropped: u64,
+}
+
+/// Which rules to report. The default is all of them, in order of precedence.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RuleQuery {
+    /// Any of these states; empty for all.
+    pub states: Vec<RuleState>,
+    /// Any of these IDs; empty for all.
+    pub ids: Vec<RuleId>,
+    /// A system ID, a hostname, or a [`RuleRow::source`].
+    pub origin: Option<String>,
+    /// Rules whose destination or source overlaps this.
+    pub address: Option<IpNet>,
+    /// Most packets first, in place of precedence.
+    pub busiest: bool,
+    pub limit: Option<usize>,
+}
+
+/// The counters of one rule in force.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleTraffic {
+    pub id: RuleId,
+    pub packets: u64,
+    pub bytes: u64,
+    pub dropped: u64,
+}
