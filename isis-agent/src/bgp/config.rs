@@ -1,0 +1,310 @@
+//! The `[bgp]` section of the configuration.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::io::Read;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use isis_flowspec::OffsetEncoding;
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+const PORT: u16 = 179;
+const MAX_PEERS: usize = 256;
+const MAX_RULE_HOLD: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// An autonomous system number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Asn(pub u32);
+
+impl fmt::Display for Asn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Config {
+    #[serde(default, deserialize_with = "listen")]
+    pub(super) listen: Option<SocketAddr>,
+    asn: Asn,
+    router_id: Ipv4Addr,
+    #[serde(default, rename = "peer")]
+    pub(super) peers: Vec<PeerConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(super) struct PeerConfig {
+    address: IpAddr,
+    asn: Asn,
+    port: Option<u16>,
+    local_address: Option<IpAddr>,
+    #[serde(default)]
+    passive: bool,
+    hold_time: Option<u16>,
+    secret: Option<Secret>,
+    secret_file: Option<PathBuf>,
+    #[serde(default)]
+    legacy_ipv6_offset: bool,
+    #[serde(default)]
+    destinations: Vec<IpNet>,
+    max_rules: Option<usize>,
+    max_rate: Option<u32>,
+    #[serde(default)]
+    strict: bool,
+    #[serde(default)]
+    leak: bool,
+    #[serde(default, deserialize_with = "duration")]
+    rule_hold: Duration,
+}
+
+/// What cannot change under a running session.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct SessionSettings {
+    pub address: SocketAddr,
+    pub local_address: Option<IpAddr>,
+    pub local_asn: Asn,
+    pub peer_asn: Asn,
+    pub router_id: Ipv4Addr,
+    pub hold_time: u16,
+    pub secret: Option<Secret>,
+    pub offsets: OffsetEncoding,
+}
+
+/// What becomes of a peer's rules.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Policy {
+    pub destinations: Vec<IpNet>,
+    pub max_rules: usize,
+    pub strict: bool,
+    pub leak: bool,
+    pub rule_hold: Duration,
+}
+
+/// All that a peer's task needs to know, with the defaults filled in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Settings {
+    pub session: SessionSettings,
+    pub policy: Policy,
+    pub passive: bool,
+    pub dial_from: Option<IpAddr>,
+    pub max_rate: u32,
+}
+
+impl Config {
+    /// Reads the secret files, whose paths are relative to `base`, and reports every fault.
+    pub fn load(&mut self, base: &Path) -> Result<(), Vec<String>> {
+        let mut faults = Vec::new();
+        if self.asn.0 == 0 {
+            faults.push("bgp: `asn` cannot be 0".into());
+        }
+        if self.router_id.is_unspecified() {
+            faults.push("bgp: `router-id` cannot be 0.0.0.0; use an address of this host".into());
+        }
+        if self.peers.len() > MAX_PEERS {
+            faults.push(format!(
+                "bgp: {} peers, and the limit is {MAX_PEERS}",
+                self.peers.len()
+            ));
+        }
+        let mut addresses = HashSet::new();
+        for peer in &mut self.peers {
+            peer.address = peer.address.to_canonical();
+            let mut own = Vec::from_iter(peer.read_secret(base).err());
+            own.extend(peer.faults(self.listen));
+            if !addresses.insert(peer.address) {
+                own.push("it is listed twice".into());
+            }
+            faults.extend(
+                own.iter()
+                    .map(|fault| format!("bgp peer {}: {fault}", peer.address)),
+            );
+        }
+        if faults.is_empty() {
+            Ok(())
+        } else {
+            Err(faults)
+        }
+    }
+
+    pub(super) fn settings(&self, peer: &PeerConfig) -> Settings {
+        let listening_on = (self.listen.map(|listen| listen.ip()))
+            .filter(|ip| !ip.is_unspecified() && ip.is_ipv4() == peer.address.is_ipv4());
+        Settings {
+            session: SessionSettings {
+                address: SocketAddr::new(peer.address, peer.port.unwrap_or(PORT)),
+                local_address: peer.local_address,
+                local_asn: self.asn,
+                peer_asn: peer.asn,
+                router_id: self.router_id,
+                hold_time: peer.hold_time.unwrap_or(90),
+                secret: peer.secret.clone(),
+                offsets: if peer.legacy_ipv6_offset {
+                    OffsetEncoding::Legacy
+                } else {
+                    OffsetEncoding::Rfc8956
+                },
+            },
+            policy: Policy {
+                destinations: peer.destinations.clone(),
+                max_rules: peer.max_rules.unwrap_or(100_000),
+                strict: peer.strict,
+                leak: peer.leak,
+                rule_hold: peer.rule_hold,
+            },
+            passive: peer.passive,
+            dial_from: peer.local_address.or(listening_on),
+            max_rate: peer.max_rate.unwrap_or(100_000),
+        }
+    }
+}
+
+impl PeerConfig {
+    fn read_secret(&mut self, base: &Path) -> Result<(), String> {
+        let Some(path) = self.secret_file.take().map(|path| base.join(path)) else {
+            return Ok(());
+        };
+        if self.secret.is_some() {
+            return Err("give `secret` or `secret-file`, not both".into());
+        }
+        let mut text = String::new();
+        std::fs::File::open(&path)
+            .and_then(|file| file.take(4096).read_to_string(&mut text))
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        let line = text
+            .trim_start_matches('\u{feff}')
+            .trim_end_matches(['\r', '\n']);
+        self.secret = Some(Secret(line.into()));
+        Ok(())
+    }
+
+    fn faults(&self, listen: Option<SocketAddr>) -> Vec<String> {
+        let can_reach_listener = listen.is_some_and(|listen| match listen.ip() {
+            IpAddr::V4(_) => self.address.is_ipv4(),
+            IpAddr::V6(ip) => ip.is_unspecified() || self.address.is_ipv6(),
+        });
+        let secret_length = self
+            .secret
+            .as_ref()
+            .map_or(1, |secret| secret.bytes().len());
+        let checks = [
+            (
+                self.address.is_unspecified() || self.address.is_multicast(),
+                "`address` must be one host's",
+            ),
+            (self.asn.0 == 0, "`asn` cannot be 0"),
+            (self.port == Some(0), "`port` cannot be 0"),
+            (self.max_rate == Some(0), "`max-rate` cannot be 0"),
+            (
+                self.max_rules == Some(0),
+                "`max-rules` cannot be 0; leave it out for the default",
+            ),
+            (
+                matches!(self.hold_time, Some(1 | 2)),
+                "`hold-time` must be 0 or at least 3",
+            ),
+            (
+                self.rule_hold > MAX_RULE_HOLD,
+                "`rule-hold` can be 7 days at most",
+            ),
+            (
+                !(1..=Secret::MAX_LEN).contains(&secret_length),
+                "a secret has 1 to 80 bytes",
+            ),
+            (
+                self.local_address
+                    .is_some_and(|local| local.is_ipv4() != self.address.is_ipv4()),
+                "`local-address` must be of the peer's IP version",
+            ),
+            (
+                self.passive && !can_reach_listener,
+                "it is `passive`, so `listen` must be an address of its IP version",
+            ),
+        ];
+        let failed = checks.into_iter().filter(|(failed, _)| *failed);
+        let host_bits = self
+            .destinations
+            .iter()
+            .filter(|net| **net != net.trunc())
+            .map(|net| {
+                format!(
+                    "destination {net} has host bits set; did you mean {}?",
+                    net.trunc()
+                )
+            });
+        failed
+            .map(|(_, fault)| fault.into())
+            .chain(host_bits)
+            .collect()
+    }
+}
+
+/// A TCP-MD5 key.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Secret(String);
+
+impl Secret {
+    /// The kernel's limit.
+    pub const MAX_LEN: usize = 80;
+
+    pub fn bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // Serde's own message would quote the value.
+        let text = String::deserialize(deserializer);
+        text.map(Self)
+            .map_err(|_| de::Error::custom("`secret` must be in quotes"))
+    }
+}
+
+fn listen<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAddr>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let address = text
+        .parse()
+        .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, PORT)));
+    address.map(Some).map_err(|_| {
+        de::Error::custom(r#"expected an address and port, as in "192.0.2.1:179" or "[::]:179""#)
+    })
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let time = String::deserialize(deserializer).ok();
+    time.and_then(|text| humantime::parse_duration(&text).ok())
+        .ok_or_else(|| de::Error::custom(r#"expected a time with its unit, as in "90s" or "5m""#))
+}
+
+/// An external peer with a tight policy, for fuzzing and tests.
+pub(super) fn example() -> (SessionSettings, Policy) {
+    let session = SessionSettings {
+        address: (Ipv4Addr::new(192, 0, 2, 2), PORT).into(),
+        local_address: None,
+        local_asn: Asn(65001),
+        peer_asn: Asn(65010),
+        router_id: Ipv4Addr::new(192, 0, 2, 1),
+        hold_time: 90,
+        secret: None,
+        offsets: OffsetEncoding::Rfc8956,
+    };
+    let policy = Policy {
+        destinations: Vec::new(),
+        max_rules: 4,
+        strict: false,
+        leak: false,
+        rule_hold: Duration::from_secs(60),
+    };
+    (session, policy)
+}
