@@ -1,0 +1,196 @@
+//! Keeps this node's LSPs in step with a [`Table`]: its own rules, and the copies that it leaks.
+
+use std::collections::BTreeSet;
+
+use isis_proto::{Item, ItemChange, ItemKey, Level};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Candidate, Source, Table};
+use crate::tlv::{self, LeakedFrom};
+use crate::{Filter, Rule};
+
+/// Waiting filters to try again for each item that leaves the LSPs. Items differ in size, so one
+/// may make room for several.
+const RETRIES_PER_ITEM: usize = 16;
+
+/// An item of this node's LSPs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Placed {
+    level: Level,
+    key: ItemKey,
+    item: Item,
+    leaked: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Announcer {
+    placed: FxHashMap<Filter, Vec<Placed>>,
+    /// Filters with an item that found no room.
+    waiting: BTreeSet<Filter>,
+    /// Items withdrawn since the waiting filters were last tried.
+    freed: usize,
+}
+
+impl Announcer {
+    /// Announces the rules that the operator gave for `filters`, all or none. `change_items` is
+    /// the IS-IS node's.
+    pub fn commit<'a, E>(
+        &mut self,
+        table: &Table,
+        filters: impl Iterator<Item = &'a Filter>,
+        change_items: impl FnOnce(Vec<ItemChange>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut plan = Plan::default();
+        for filter in filters {
+            let own = announced(table, filter);
+            // A peer's rule that a withdrawal uncovers must not make the withdrawal fail.
+            if !own.is_some_and(|candidate| matches!(candidate.source, Source::Bgp(_))) {
+                let mut wanted = own_items(table, filter, own).unwrap_or_default();
+                wanted.extend(self.placed(filter).iter().filter(|old| old.leaked).cloned());
+                plan.add(filter, self.placed(filter), wanted);
+            }
+        }
+        if !plan.changes.is_empty() {
+            change_items(plan.changes)?;
+        }
+        plan.outcomes.into_iter().for_each(|(filter, placed)| self.record(filter, placed));
+        Ok(())
+    }
+
+    /// Announces and leaks whatever else has changed, as far as there is room. An own rule that
+    /// finds none is refused in `table`. `offer_items` is the IS-IS node's.
+    pub fn offer(
+        &mut self,
+        table: &mut Table,
+        mut offer_items: impl FnMut(Vec<ItemChange>) -> Vec<(Level, ItemKey)>,
+    ) {
+        let changed = std::mem::take(&mut table.unannounced);
+        self.offer_filters(table, changed, &mut offer_items);
+        let retries = std::mem::take(&mut self.freed) * RETRIES_PER_ITEM;
+        let waiting = self.waiting.iter().take(retries).cloned().collect();
+        self.offer_filters(table, waiting, &mut offer_items);
+    }
+
+    /// How many filters have a rule or a leaked copy that the LSPs have no room for.
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    fn offer_filters(
+        &mut self,
+        table: &mut Table,
+        mut filters: Vec<Filter>,
+        offer_items: &mut impl FnMut(Vec<ItemChange>) -> Vec<(Level, ItemKey)>,
+    ) {
+        filters.sort_unstable();
+        filters.dedup();
+        let mut plan = Plan::default();
+        for filter in &filters {
+            let own = own_items(table, filter, announced(table, filter));
+            set_no_room(table, filter, own.is_none());
+            let mut wanted = own.unwrap_or_default();
+            wanted.extend(table.leaks(filter).into_iter().filter_map(|(level, candidate, from)| {
+                place(table, level, &candidate.rule(filter), Some(from))
+            }));
+            self.waiting.remove(filter);
+            plan.add(filter, self.placed(filter), wanted);
+        }
+        if plan.changes.is_empty() {
+            return;
+        }
+
+        // Withdrawals go first, to make room.
+        plan.changes.sort_by_key(|change| change.item.is_some());
+        let left_out: FxHashSet<_> = offer_items(plan.changes).into_iter().collect();
+        let is_left_out = |placed: &Placed| left_out.contains(&(placed.level, placed.key));
+        let mut withdrawals = Vec::new();
+        for (filter, mut placed) in plan.outcomes {
+            if placed.iter().any(is_left_out) {
+                // An own rule is in every level or in none, and no older version stays behind.
+                let own_failed = placed.iter().any(|item| !item.leaked && is_left_out(item));
+                let failed = |item: &mut Placed| is_left_out(item) || (own_failed && !item.leaked);
+                withdrawals.extend(placed.extract_if(.., failed).map(|item| item.withdrawal()));
+                set_no_room(table, &filter, own_failed);
+                self.waiting.insert(filter.clone());
+            }
+            self.record(filter, placed);
+        }
+        if !withdrawals.is_empty() {
+            offer_items(withdrawals);
+        }
+    }
+
+    fn placed(&self, filter: &Filter) -> &[Placed] {
+        self.placed.get(filter).map_or(&[], Vec::as_slice)
+    }
+
+    fn record(&mut self, filter: Filter, placed: Vec<Placed>) {
+        self.freed += self.placed(&filter).len().saturating_sub(placed.len());
+        match placed.is_empty() {
+            true => self.placed.remove(&filter),
+            false => self.placed.insert(filter, placed),
+        };
+    }
+}
+
+/// Changes to make, and each changed filter's items once they are made.
+#[derive(Default)]
+struct Plan {
+    changes: Vec<ItemChange>,
+    outcomes: Vec<(Filter, Vec<Placed>)>,
+}
+
+impl Plan {
+    fn add(&mut self, filter: &Filter, old: &[Placed], wanted: Vec<Placed>) {
+        let before = self.changes.len();
+        let stays = |old: &Placed| wanted.iter().any(|new| (new.level, new.key) == (old.level, old.key));
+        self.changes.extend(old.iter().filter(|old| !stays(old)).map(Placed::withdrawal));
+        self.changes.extend(wanted.iter().filter(|new| !old.contains(new)).map(|new| ItemChange {
+            item: Some(new.item.clone()),
+            ..new.withdrawal()
+        }));
+        if self.changes.len() > before {
+            self.outcomes.push((filter.clone(), wanted));
+        }
+    }
+}
+
+impl Placed {
+    fn withdrawal(&self) -> ItemChange {
+        ItemChange { level: self.level, key: self.key, item: None }
+    }
+}
+
+/// Whether it is valid here has no say: each receiver validates for itself.
+fn announced<'a>(table: &'a Table, filter: &Filter) -> Option<&'a Candidate> {
+    let candidates = table.slots.get(filter)?.candidates.iter();
+    candidates.map(|(candidate, _)| candidate).find(|candidate| candidate.source.is_announced())
+}
+
+/// `None` if the rule is too long for an entry.
+fn own_items(table: &Table, filter: &Filter, own: Option<&Candidate>) -> Option<Vec<Placed>> {
+    let Some(rule) = own.map(|candidate| candidate.rule(filter)) else {
+        return Some(Vec::new());
+    };
+    table.levels.iter().map(|level| place(table, level, &rule, None)).collect()
+}
+
+fn place(table: &Table, level: Level, rule: &Rule, from: Option<LeakedFrom>) -> Option<Placed> {
+    let bytes = tlv::encode_entry(rule, from, &table.codes).ok()?.into();
+    // The leading one keeps a copy's key apart from the own rule's, whatever the originator.
+    let salt = from.map_or(0, |from| {
+        from.originator.0.iter().fold(1, |salt, &octet| salt << 8 | u64::from(octet))
+    });
+    Some(Placed {
+        level,
+        key: ItemKey(rule.id().0 ^ salt),
+        item: Item { tlv: table.codes.tlv, flags: tlv::flags(rule), bytes },
+        leaked: from.is_some(),
+    })
+}
+
+fn set_no_room(table: &mut Table, filter: &Filter, no_room: bool) {
+    if let Some(slot) = table.slots.get_mut(filter) {
+        table.changed |= std::mem::replace(&mut slot.no_room, no_room) != no_room;
+    }
+}

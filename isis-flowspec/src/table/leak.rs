@@ -1,0 +1,54 @@
+//! Which rules a level-1-2 node copies between its levels
+//! (draft-you-isis-flowspec-extensions-02 section 4, the L bit).
+//!
+//! Only direct rules go up, and nothing that came down goes anywhere. Every copy therefore rests
+//! on an original by at most two steps, and goes when the original does.
+
+use isis_proto::{Level, Levels};
+
+use super::validate::Validity;
+use super::{Candidate, Learned, Path, Table};
+use crate::Filter;
+use crate::tlv::LeakedFrom;
+
+impl Table {
+    /// The copies to make of rules with `filter`: at most one for each first originator and
+    /// direction, since the policy of a node beyond may accept one originator and not another.
+    pub(super) fn leaks(&self, filter: &Filter) -> Vec<(Level, Candidate, LeakedFrom)> {
+        let Some(slot) = self.slots.get(filter).filter(|_| self.levels == Levels::Both) else {
+            return Vec::new();
+        };
+        let valid: Vec<(Learned, Candidate)> = (slot.candidates.iter())
+            .filter(|(_, validity)| *validity == Validity::Valid)
+            .filter_map(|&(candidate, _)| Some((candidate.source.learned()?, candidate)))
+            .collect();
+
+        let mut leaks = Vec::new();
+        for rivals in valid.chunk_by(|(a, _), (b, _)| a.originator == b.originator) {
+            for level in Level::BOTH {
+                let into = level.other();
+                let is_there = |(from, _): &(Learned, _)| from.level == into && from.path == Path::Direct;
+                let best = rivals.iter().find(|(from, candidate)| {
+                    from.level == level && candidate.leak && self.may_leak(from)
+                });
+                if let Some(&(from, candidate)) = best.filter(|_| !rivals.iter().any(is_there)) {
+                    let mark = LeakedFrom { down: into == Level::L1, originator: from.originator };
+                    leaks.push((into, candidate, mark));
+                }
+            }
+        }
+        leaks
+    }
+
+    fn may_leak(&self, from: &Learned) -> bool {
+        match (from.path, from.level) {
+            (Path::Direct, _) => true,
+            // Another leaker's copy of a rule of our own area is not brought back, or the rule
+            // would return for a moment after each withdrawal.
+            (Path::LeakedUp, Level::L2) => {
+                !self.topology.routing.levels[Level::L1].reaches(from.originator)
+            }
+            (Path::LeakedUp, Level::L1) | (Path::LeakedDown, _) => false,
+        }
+    }
+}

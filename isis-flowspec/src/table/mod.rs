@@ -1,0 +1,318 @@
+//! Every rule that a node knows, and which of them are in force.
+//!
+//! Rules, LSPs, routes and the time go in. Out come the rules in force, a verdict on each of the
+//! others, and, through an [`Announcer`], what the node's own LSPs must carry.
+
+mod announce;
+mod candidate;
+mod leak;
+mod validate;
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry as MapEntry;
+use std::time::{Duration, Instant};
+
+pub use announce::Announcer;
+pub use candidate::{Candidate, Invalid, Learned, Path, Refusal, Source, Verdict};
+use isis_proto::{Level, Levels, LspId, Routing, SystemId};
+use rustc_hash::FxHashSet;
+use validate::{Topology, Validity};
+
+use crate::tlv::{self, CodePoints, Malformed};
+use crate::{Filter, Rule};
+
+/// What this node accepts. It never affects what is flooded or leaked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// The first originators whose rules are accepted; empty for any.
+    pub originators: Vec<SystemId>,
+    /// Accept another system's rule only if strict validation applies to it.
+    pub require_strict: bool,
+    pub max_rules: usize,
+    pub unreachable_hold: Duration,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            originators: Vec::new(),
+            require_strict: false,
+            max_rules: 250_000,
+            unreachable_hold: Duration::ZERO,
+        }
+    }
+}
+
+impl Policy {
+    fn refusal(&self, filter: &Filter, candidate: &Candidate) -> Option<Refusal> {
+        let originator = candidate.source.learned()?.originator;
+        if !self.originators.is_empty() && !self.originators.contains(&originator) {
+            return Some(Refusal::Originators);
+        }
+        // Without a destination the S bit is never checked, so it would be a way around the policy.
+        let checked = || candidate.strict && filter.destination().is_some();
+        (self.require_strict && !checked()).then_some(Refusal::RequireStrict)
+    }
+}
+
+/// The candidates for one filter.
+#[derive(Debug, Default)]
+struct Slot {
+    /// Best first, and never empty.
+    candidates: Vec<(Candidate, Validity)>,
+    /// The own rule could not be announced.
+    no_room: bool,
+}
+
+/// What one LSP contributes.
+#[derive(Debug, Default)]
+struct LspContent {
+    rules: FxHashSet<(Filter, Candidate)>,
+    malformed: Vec<Malformed>,
+}
+
+#[derive(Debug)]
+pub struct Table {
+    levels: Levels,
+    codes: CodePoints,
+    policy: Policy,
+    topology: Topology,
+    slots: BTreeMap<Filter, Slot>,
+    lsps: BTreeMap<(Level, LspId), LspContent>,
+    /// How many filters have a candidate of this node's own.
+    own_filters: usize,
+    /// Filters whose announcement or leaked copies may be out of date.
+    unannounced: Vec<Filter>,
+    changed: bool,
+}
+
+impl Table {
+    pub fn new(own: SystemId, levels: Levels, codes: CodePoints, policy: Policy) -> Self {
+        Self {
+            levels,
+            codes,
+            policy,
+            topology: Topology::new(own),
+            slots: BTreeMap::new(),
+            lsps: BTreeMap::new(),
+            own_filters: 0,
+            unannounced: Vec::new(),
+            changed: false,
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn set_policy(&mut self, policy: Policy) {
+        self.changed |= self.policy != policy;
+        self.policy = policy;
+    }
+
+    /// How many filters this node has a rule of its own for.
+    pub fn own_filters(&self) -> usize {
+        self.own_filters
+    }
+
+    /// Sets the rule that one of this node's own sources has for a filter.
+    pub fn set_own(&mut self, source: Source, rule: &Rule) {
+        self.edit(&rule.filter, |old| old.source == source, Some(Candidate::new(source, rule)));
+    }
+
+    pub fn remove_own(&mut self, source: Source, filter: &Filter) {
+        self.edit(filter, |old| old.source == source, None);
+    }
+
+    /// Replaces what an LSP holds by the values of its FlowSpec TLVs, and returns the malformed
+    /// entries that it did not hold before.
+    pub fn set_lsp(
+        &mut self,
+        level: Level,
+        lsp: LspId,
+        tlvs: &[impl AsRef<[u8]>],
+    ) -> Vec<Malformed> {
+        let mut new = LspContent::default();
+        for entry in tlvs.iter().flat_map(|value| tlv::decode(value.as_ref(), &self.codes)) {
+            match entry {
+                Err(malformed) if new.malformed.contains(&malformed) => {}
+                Err(malformed) => new.malformed.push(malformed),
+                Ok(entry) => {
+                    let source = Source::Isis(Learned::new(level, lsp, entry.leaked_from));
+                    let rules = entry.rules.iter();
+                    new.rules.extend(rules.map(|rule| (rule.filter.clone(), Candidate::new(source, rule))));
+                }
+            }
+        }
+
+        let old = self.lsps.remove(&(level, lsp)).unwrap_or_default();
+        for (filter, gone) in old.rules.difference(&new.rules) {
+            self.edit(filter, |candidate| candidate == gone, None);
+        }
+        for (filter, arrived) in new.rules.difference(&old.rules) {
+            self.edit(filter, |_| false, Some(*arrived));
+        }
+        let mut fresh = new.malformed.clone();
+        fresh.retain(|entry| !old.malformed.contains(entry));
+        if !tlvs.is_empty() {
+            self.lsps.insert((level, lsp), new);
+        }
+        fresh
+    }
+
+    fn edit(&mut self, filter: &Filter, remove: impl Fn(&Candidate) -> bool, add: Option<Candidate>) {
+        let mut entry = match self.slots.entry(filter.clone()) {
+            MapEntry::Occupied(entry) => entry,
+            MapEntry::Vacant(_) if add.is_none() => return,
+            MapEntry::Vacant(entry) => entry.insert_entry(Slot::default()),
+        };
+        let candidates = &mut entry.get_mut().candidates;
+        let has_own = |list: &[(Candidate, Validity)]| {
+            usize::from(list.first().is_some_and(|(best, _)| best.source.is_own()))
+        };
+        let reaches_lsps = |candidate: &Candidate| {
+            candidate.source.is_announced() || (candidate.leak && self.levels == Levels::Both)
+        };
+        if candidates.iter().map(|(candidate, _)| candidate).chain(&add).any(reaches_lsps) {
+            self.unannounced.push(filter.clone());
+        }
+
+        self.own_filters -= has_own(candidates);
+        candidates.retain(|(candidate, _)| !remove(candidate));
+        if let Some(new) = add {
+            let validity = self.topology.validate(filter, &new, Validity::Unreachable);
+            // Nearly every filter has one candidate, and a vector would make room for four.
+            candidates.reserve_exact(1);
+            candidates.insert(candidates.partition_point(|(other, _)| *other < new), (new, validity));
+        }
+        self.own_filters += has_own(candidates);
+        if candidates.is_empty() {
+            entry.remove();
+        }
+        self.changed = true;
+    }
+
+    /// Validates every rule against a new result of SPF.
+    pub fn set_routing(&mut self, routing: Routing, now: Instant) {
+        self.topology.set_routing(routing, now);
+        self.topology.end_holds(self.policy.unreachable_hold, now);
+        self.validate_all();
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.topology.next_hold_end(self.policy.unreachable_hold)
+    }
+
+    /// Lets go of the originators whose `unreachable-hold` has ended.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if self.topology.end_holds(self.policy.unreachable_hold, now) {
+            self.validate_all();
+        }
+    }
+
+    fn validate_all(&mut self) {
+        for (filter, slot) in &mut self.slots {
+            let mut may_leak = false;
+            for (candidate, validity) in &mut slot.candidates {
+                let before = *validity;
+                *validity = self.topology.validate(filter, candidate, before);
+                self.changed |= *validity != before;
+                may_leak |= candidate.leak && !candidate.source.is_own();
+            }
+            // Leaking depends on who is in the area, as well as on validity.
+            if may_leak && self.levels == Levels::Both {
+                self.unannounced.push(filter.clone());
+            }
+        }
+    }
+
+    /// Whether the rules in force may have changed since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// In order of precedence.
+    pub fn in_force(&self) -> impl Iterator<Item = (&Filter, &Candidate)> {
+        self.outcomes().filter_map(|outcome| {
+            outcome.winner.filter(|_| outcome.has_place).map(|winner| (outcome.filter, winner))
+        })
+    }
+
+    /// Every candidate in order of precedence, less the further copies of a winning rule that
+    /// two levels or two leakers make.
+    pub fn verdicts(&self) -> impl Iterator<Item = (&Filter, &Candidate, Verdict)> {
+        self.outcomes().flat_map(move |Outcome { filter, slot, winner, has_place }| {
+            slot.candidates.iter().filter_map(move |(candidate, validity)| {
+                let verdict = match (winner, self.refusal(filter, slot, candidate)) {
+                    (Some(winner), _) if winner == candidate && has_place => Verdict::InForce,
+                    (Some(winner), _) if winner == candidate => Verdict::Refused(Refusal::MaxRules),
+                    (Some(winner), _) if self.is_copy(candidate, winner) => return None,
+                    _ if *validity != Validity::Valid => {
+                        self.topology.explain(filter, candidate, *validity)
+                    }
+                    (_, Some(refusal)) => Verdict::Refused(refusal),
+                    (winner, None) => Verdict::Superseded(winner?.source),
+                };
+                Some((filter, candidate, verdict))
+            })
+        })
+    }
+
+    /// The entries that are ignored, with the LSPs that hold them.
+    pub fn malformed(&self) -> impl Iterator<Item = (Level, LspId, &Malformed)> {
+        self.lsps.iter().flat_map(|(&(level, lsp), content)| {
+            content.malformed.iter().map(move |entry| (level, lsp, entry))
+        })
+    }
+
+    /// The first originator of rules from `source`.
+    pub fn originator(&self, source: Source) -> SystemId {
+        source.learned().map_or(self.topology.own, |learned| learned.originator)
+    }
+
+    fn is_copy(&self, candidate: &Candidate, winner: &Candidate) -> bool {
+        !candidate.source.is_own()
+            && self.originator(candidate.source) == self.originator(winner.source)
+            && Candidate { source: winner.source, ..*candidate } == *winner
+    }
+
+    fn refusal(&self, filter: &Filter, slot: &Slot, candidate: &Candidate) -> Option<Refusal> {
+        if slot.no_room && candidate.source.is_announced() {
+            return Some(Refusal::NoRoom);
+        }
+        self.policy.refusal(filter, candidate)
+    }
+
+    /// A refused candidate does not compete, or any system could block a permitted one's rule.
+    fn winner<'a>(&self, filter: &Filter, slot: &'a Slot) -> Option<&'a Candidate> {
+        let mut valid = slot.candidates.iter().filter(|(_, validity)| *validity == Validity::Valid);
+        valid.find_map(|(candidate, _)| self.refusal(filter, slot, candidate).is_none().then_some(candidate))
+    }
+
+    /// `max-rules` goes first to this node's own rules and then to others', each by precedence.
+    fn outcomes(&self) -> impl Iterator<Item = Outcome<'_>> {
+        let winners = || self.slots.iter().map(|(filter, slot)| (filter, slot, self.winner(filter, slot)));
+        let most = self.policy.max_rules;
+        let own = match self.slots.len() <= most {
+            true => 0,
+            false => winners().filter(|(.., winner)| winner.is_some_and(|w| w.source.is_own())).count(),
+        };
+        let (mut own_places, mut other_places) = (most, most.saturating_sub(own));
+        winners().map(move |(filter, slot, winner)| {
+            let has_place = winner.is_some_and(|winner| {
+                let places = if winner.source.is_own() { &mut own_places } else { &mut other_places };
+                places.checked_sub(1).map(|left| *places = left).is_some()
+            });
+            Outcome { filter, slot, winner, has_place }
+        })
+    }
+}
+
+struct Outcome<'a> {
+    filter: &'a Filter,
+    slot: &'a Slot,
+    winner: Option<&'a Candidate>,
+    /// The winner is within `max-rules`.
+    has_place: bool,
+}
