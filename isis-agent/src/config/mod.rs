@@ -1,0 +1,169 @@
+//! The configuration file. Each subsystem defines its own section; this module joins them.
+
+mod document;
+mod redact;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use document::Document;
+use isis_flowspec::table::Policy;
+use isis_flowspec::tlv::CodePoints;
+use isis_proto::SystemId;
+use serde::{Deserialize, Deserializer};
+
+use crate::{bgp, control, dataplane, input, isis, metrics};
+
+pub const DEFAULT_PATH: &str = "/etc/isis-agent/config.toml";
+
+const MAX_FILE: u64 = 4 << 20;
+/// The highest `max-rules`.
+const MOST_RULES: usize = 1_000_000;
+/// Keeps sums with the time far from overflow.
+const LONGEST_DURATION: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
+/// What `sockaddr_un` holds.
+const LONGEST_SOCKET_PATH: usize = 107;
+
+/// A whole configuration, checked, and with its paths resolved.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub isis: isis::Config,
+    pub socket: PathBuf,
+    pub state_dir: PathBuf,
+    pub dataplane: Option<dataplane::Config>,
+    pub flowspec: Flowspec,
+    pub bgp: Option<bgp::Config>,
+    pub metrics: Option<metrics::Config>,
+}
+
+/// The top level, less the keys of IS-IS.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct TopLevel {
+    socket: Option<PathBuf>,
+    state_dir: Option<PathBuf>,
+    dataplane: Option<dataplane::Config>,
+    #[serde(default)]
+    flowspec: Flowspec,
+    bgp: Option<bgp::Config>,
+    metrics: Option<metrics::Config>,
+}
+
+impl TopLevel {
+    const KEYS: [&str; 6] = ["socket", "state-dir", "dataplane", "flowspec", "bgp", "metrics"];
+}
+
+/// `[flowspec]`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Flowspec {
+    pub rules_file: Option<PathBuf>,
+    originators: Vec<SystemId>,
+    require_strict: bool,
+    max_rules: usize,
+    #[serde(deserialize_with = "duration")]
+    unreachable_hold: Duration,
+    pub code_points: CodePoints,
+}
+
+impl Default for Flowspec {
+    fn default() -> Self {
+        let Policy { originators, require_strict, max_rules, unreachable_hold } = Policy::default();
+        let code_points = CodePoints::default();
+        Self { rules_file: None, originators, require_strict, max_rules, unreachable_hold, code_points }
+    }
+}
+
+impl Flowspec {
+    pub fn policy(&self) -> Policy {
+        Policy {
+            originators: self.originators.clone(),
+            require_strict: self.require_strict,
+            max_rules: self.max_rules,
+            unreachable_hold: self.unreachable_hold,
+        }
+    }
+
+    fn check(&self, document: &mut Document<'_>) {
+        if self.max_rules > MOST_RULES {
+            document.fault("flowspec.max-rules", format!("`max-rules` is at most {MOST_RULES}"));
+        }
+        if let Some(code) = self.code_points.clash() {
+            document.fault("flowspec.code-points", format!("two sub-TLVs have the code {code}"));
+        }
+    }
+}
+
+impl Config {
+    /// Reads and checks the file, and the files of secrets that it names. The error holds every
+    /// fault found, and is bad input.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let text = document::decode(&input::read_file(path, MAX_FILE)?);
+        let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
+        let keys = isis::Config::KEYS.iter().copied().chain(TopLevel::KEYS).collect();
+        let mut document = Document::parse(path.display().to_string(), &text, keys)?;
+        let config = Self::read(&mut document, &folder);
+        document.verdict()?;
+        config.ok_or_else(|| crate::error::bad_input(format!("{} is incomplete", path.display())))
+    }
+
+    fn read(document: &mut Document<'_>, folder: &Path) -> Option<Self> {
+        let is_isis = |key: &str| isis::Config::KEYS.contains(&key);
+        // Unknown keys come first, so that a misspelt `net` is not also called missing.
+        let top = document.read::<TopLevel>(|key| !is_isis(key));
+        let isis = document.read::<isis::Config>(is_isis);
+        let (mut top, mut isis) = (top?, isis?);
+
+        // With keys left out, these checks would find faults that are not in the file.
+        if !document.is_sound() {
+            return None;
+        }
+        for problem in isis.load(folder).err().unwrap_or_default() {
+            document.fault(&problem.key, problem.message);
+        }
+        for message in top.bgp.as_mut().and_then(|bgp| bgp.load(folder).err()).unwrap_or_default() {
+            document.fault("bgp", message);
+        }
+        top.flowspec.check(document);
+        top.flowspec.rules_file = top.flowspec.rules_file.map(|file| folder.join(file));
+        let socket = folder.join(top.socket.unwrap_or(control::DEFAULT_SOCKET.into()));
+        if socket.as_os_str().len() > LONGEST_SOCKET_PATH {
+            let message = format!("a socket's path is at most {LONGEST_SOCKET_PATH} bytes long");
+            document.fault("socket", message);
+        }
+        Some(Self {
+            isis,
+            socket,
+            state_dir: folder.join(top.state_dir.unwrap_or("/var/lib/isis-agent".into())),
+            dataplane: top.dataplane,
+            flowspec: top.flowspec,
+            bgp: top.bgp,
+            metrics: top.metrics,
+        })
+    }
+}
+
+/// Reads a time such as `90s`, `10m` or `1h 30m`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    // To humantime `M` is months, which nobody who types `10M` here means.
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if duration <= LONGEST_DURATION => Ok(duration),
+        Ok(_) => Err(format!("`{text}` is more than ten years")),
+        Err(_) => Err(format!("`{text}` is not a time such as 90s, 10m or 1h30m")),
+    }
+}
+
+/// For `#[serde(deserialize_with)]`: a string for [`parse_duration`], or a number of seconds.
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a time such as \"90s\" or \"10m\"")]
+    enum Written {
+        Seconds(u32),
+        Text(String),
+    }
+    match Written::deserialize(deserializer)? {
+        Written::Seconds(seconds) => parse_duration(&format!("{seconds}s")),
+        Written::Text(text) => parse_duration(&text),
+    }
+    .map_err(serde::de::Error::custom)
+}
