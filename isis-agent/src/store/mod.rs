@@ -96,33 +96,29 @@ impl Store {
     fn replay(&mut self, file: File) -> anyhow::Result<Option<String>> {
         let (mut reader, mut line) = (BufReader::new(file), Vec::new());
         let (mut end, mut promised, mut fault) = (Mark::default(), None, None);
-        let mut transaction: Option<Vec<Edit>> = None;
+        let (mut transaction, mut awaited) = (Vec::new(), 0_usize);
         while reader.read_until(b'\n', &mut line)? > 0 {
             end = Mark { bytes: end.bytes + line.len() as u64, records: end.records + 1 };
-            match (record::read(&line), &mut transaction) {
-                (Some(Record::Header { format, .. }), _) if format != record::FORMAT => {
+            awaited = awaited.saturating_sub(line.ends_with(b"\n").into());
+            match record::read(&line) {
+                Some(Record::Header { format, .. }) if format != record::FORMAT => {
                     bail!("it has format {format}, from a later release; run that release, or move the file away")
                 }
-                (Some(Record::Header { count, .. }), _) => promised = Some(count),
-                (Some(Record::Edit(edit)), Some(edits)) => edits.push(edit),
-                (Some(Record::Edit(edit)), None) => drop(self.apply(edit)),
-                // A transaction that more records follow was finished, even if its `commit` is damaged.
-                (Some(bound @ (Record::Begin | Record::Commit)), _) => {
-                    self.apply_all(transaction.take());
-                    transaction = matches!(bound, Record::Begin).then(Vec::new);
-                }
-                (None, _) => drop(fault.get_or_insert(format!("line {} is unreadable", end.records))),
+                Some(Record::Header { count, .. }) => promised = Some(count),
+                Some(Record::Begin(count)) => awaited = count,
+                Some(Record::Edit(edit)) => transaction.push(edit),
+                None if fault.is_some() => {}
+                None => fault = Some(format!("line {} is unreadable", end.records)),
+            }
+            if awaited == 0 {
+                transaction.drain(..).for_each(|edit| drop(self.apply(edit)));
             }
             line.clear();
         }
         self.end = Some(end);
-        let unfinished = transaction.is_some().then(|| "its last change is unfinished".into());
+        let unfinished = (awaited > 0).then(|| "its last change is unfinished".into());
         let short = promised.is_none_or(|count| end.records <= count).then(|| "it is cut short".into());
         Ok(fault.or(unfinished).or(short))
-    }
-
-    fn apply_all(&mut self, edits: Option<Vec<Edit>>) {
-        edits.into_iter().flatten().for_each(|edit| drop(self.apply(edit)));
     }
 
     /// A second name for the file, which takes no room on a full disk.

@@ -6,7 +6,7 @@
 //! isis-agent rules 1 COUNT          the first line; COUNT records were written with it
 //! add announce|local EXPIRY RULE    EXPIRY is milliseconds since 1970, or `-`
 //! del ID
-//! begin, commit                     around records that count together or not at all
+//! begin COUNT                       the next COUNT records hold together or not at all
 //! ```
 
 use std::fmt::Write;
@@ -20,8 +20,7 @@ const CHECKSUM_DIGITS: usize = 8;
 pub(super) enum Record {
     Header { format: u32, count: usize },
     Edit(Edit),
-    Begin,
-    Commit,
+    Begin(usize),
 }
 
 pub(super) fn write_header(out: &mut String, count: usize) {
@@ -38,16 +37,13 @@ pub(super) fn write_put(out: &mut String, Stored { rule, local, expires }: &Stor
 
 pub(super) fn write_transaction(out: &mut String, edits: &[Edit]) {
     if edits.len() > 1 {
-        write_line(out, format_args!("begin"));
+        write_line(out, format_args!("begin {}", edits.len()));
     }
     for edit in edits {
         match edit {
             Edit::Put(stored) => write_put(out, stored),
             Edit::Remove(id) => write_line(out, format_args!("del {id}")),
         }
-    }
-    if edits.len() > 1 {
-        write_line(out, format_args!("commit"));
     }
 }
 
@@ -79,8 +75,7 @@ pub(super) fn read(line: &[u8]) -> Option<Record> {
             Record::Edit(Edit::Put(Stored { rule: rule.parse().ok()?, local: scope == "local", expires }))
         }
         ["del", id, "", ""] => Record::Edit(Edit::Remove(id.parse().ok()?)),
-        ["begin", "", "", ""] => Record::Begin,
-        ["commit", "", "", ""] => Record::Commit,
+        ["begin", count, "", ""] => Record::Begin(count.parse().ok()?),
         _ => return None,
     })
 }
