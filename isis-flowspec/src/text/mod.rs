@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 pub use source::{Source, decode, plain, report};
 use words::{Word, is_gap};
 
-use crate::{Filter, Rule};
+use crate::{Filter, Rule, exabgp};
 
 /// Reading stops here: by then the text is not a rule file at all.
 const MOST_ERRORS: usize = 10_000;
@@ -102,18 +102,40 @@ impl Collector {
     }
 
     /// Reads the statement that `rest` starts with, and returns where it ends.
-    fn statement(&mut self, _text: &str, rest: Word<'_>) -> usize {
+    fn statement(&mut self, text: &str, rest: Word<'_>) -> usize {
         let line = first_line(rest);
+        if exabgp::starts(line.text) {
+            return self.exabgp(exabgp::parse(text, line.start));
+        }
         match line::parse(line, &mut self.diagnostics) {
             Ok(parsed) => self.announce(parsed.rules, parsed.has_actions, line.span()),
-            Err(error) => self.fail(name_bad_encoding(error, line)),
+            Err(error) => self.note(name_bad_encoding(error, line)),
         }
         line.end()
     }
 
-    fn fail(&mut self, error: Diagnostic) {
-        self.errors += 1;
-        self.diagnostics.push(error);
+    fn exabgp(&mut self, statement: exabgp::Statement) -> usize {
+        statement
+            .errors
+            .into_iter()
+            .for_each(|diagnostic| self.note(diagnostic));
+        for route in statement.routes {
+            if route.withdraw && self.purpose == Purpose::Rules {
+                let places = route
+                    .rules
+                    .iter()
+                    .filter_map(|rule| self.places.get(&rule.filter));
+                places.for_each(|&place| self.rules[place] = None);
+            } else {
+                self.announce(route.rules, route.has_actions, route.span);
+            }
+        }
+        statement.end
+    }
+
+    fn note(&mut self, diagnostic: Diagnostic) {
+        self.errors += usize::from(diagnostic.is_error());
+        self.diagnostics.push(diagnostic);
     }
 
     fn announce(&mut self, rules: Vec<Rule>, has_actions: bool, span: Span) {

@@ -57,17 +57,26 @@ fn prefix(random: &mut StdRng, family: Family, nlri: &mut Vec<u8>) {
 
 fn terms(random: &mut StdRng, widest: u8, nlri: &mut Vec<u8>) {
     for left in (0..random.random_range(1..=3)).rev() {
-        let width = random.random_range(0..=widest).min(random.random_range(0..=widest));
+        let width = random
+            .random_range(0..=widest)
+            .min(random.random_range(0..=widest));
         nlri.push(u8::from(left == 0) << 7 | width << 4 | random.random::<u8>() & 0x4f);
         nlri.extend((0..1 << width).map(|_| octet(random)));
     }
 }
 
 fn actions(random: &mut StdRng) -> Actions {
-    let mut rate = || Rate::new(f32::from_bits(random.random())).filter(|_| random.random_bool(0.3));
+    let mut rate =
+        || Rate::new(f32::from_bits(random.random())).filter(|_| random.random_bool(0.3));
     let (byte_rate, packet_rate) = (rate(), rate());
-    let targets = [IpAddr::from(random.random::<[u8; 4]>()), random.random::<[u8; 16]>().into()];
-    let redirect = Redirect { target: targets[random.random_range(0..2)], copy: random.random() };
+    let targets = [
+        IpAddr::from(random.random::<[u8; 4]>()),
+        random.random::<[u8; 16]>().into(),
+    ];
+    let redirect = Redirect {
+        target: targets[random.random_range(0..2)],
+        copy: random.random(),
+    };
     Actions {
         byte_rate,
         packet_rate,

@@ -10,12 +10,14 @@ use isis_flowspec::{Filter, Rule};
 
 #[track_caller]
 fn rule(text: &str) -> Rule {
-    text.parse().unwrap_or_else(|error| panic!("{text}: {error}"))
+    text.parse()
+        .unwrap_or_else(|error| panic!("{text}: {error}"))
 }
 
 #[track_caller]
 fn filter(text: &str) -> Filter {
-    text.parse().unwrap_or_else(|error| panic!("{text}: {error}"))
+    text.parse()
+        .unwrap_or_else(|error| panic!("{text}: {error}"))
 }
 
 /// Hexadecimal, with spaces where they help.

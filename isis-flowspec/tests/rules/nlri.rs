@@ -15,11 +15,19 @@ fn decode(family: Family, hex: &str) -> Result<Filter, FilterError> {
 /// The rows of a table in the outside test data.
 fn table(name: &str) -> Option<Vec<Vec<String>>> {
     let Some(folder) = std::env::var_os("ISIS_TEST_DATA") else {
-        let _ = writeln!(std::io::stderr(), "skipped: set ISIS_TEST_DATA to test with {name}");
+        let _ = writeln!(
+            std::io::stderr(),
+            "skipped: set ISIS_TEST_DATA to test with {name}"
+        );
         return None;
     };
     let text = std::fs::read_to_string(std::path::Path::new(&folder).join(name)).unwrap();
-    Some(text.lines().skip(1).map(|row| row.split('\t').map(String::from).collect()).collect())
+    Some(
+        text.lines()
+            .skip(1)
+            .map(|row| row.split('\t').map(String::from).collect())
+            .collect(),
+    )
 }
 
 fn family(afi: &str) -> Family {
@@ -28,7 +36,9 @@ fn family(afi: &str) -> Family {
 
 #[test]
 fn the_rfc_examples_decode_to_their_meaning_and_encode_back() {
-    let Some(rows) = table("flowspec-rfc-examples.tsv") else { return };
+    let Some(rows) = table("flowspec-rfc-examples.tsv") else {
+        return;
+    };
     let meanings = [
         "match destination 192.0.2.0/24 protocol tcp port ==25",
         "match destination 192.0.2.0/24 source 203.0.113.0/24 port >=137&<=139 ==8080",
@@ -46,13 +56,19 @@ fn the_rfc_examples_decode_to_their_meaning_and_encode_back() {
 
 #[test]
 fn exabgp_vectors_keep_their_bytes_through_the_model_and_the_text() {
-    let Some(mut rows) = table("exabgp/vectors.tsv") else { return };
+    let Some(mut rows) = table("exabgp/vectors.tsv") else {
+        return;
+    };
     rows.retain(|row| row[2] == "133");
     assert!(rows.len() > 20);
     for row in rows {
         let value = bytes(&row[4][2..]);
         let decoded = Filter::decode(family(&row[1]), &value, OffsetEncoding::Legacy).unwrap();
-        assert_eq!(filter(&decoded.to_string()).encode(OffsetEncoding::Legacy), value, "{decoded}");
+        assert_eq!(
+            filter(&decoded.to_string()).encode(OffsetEncoding::Legacy),
+            value,
+            "{decoded}"
+        );
     }
 }
 
@@ -61,7 +77,10 @@ fn both_offset_encodings_carry_every_filter() {
     for rule in generate::rules(1, 2000) {
         for encoding in [OffsetEncoding::Rfc8956, OffsetEncoding::Legacy] {
             let value = rule.filter.encode(encoding);
-            assert_eq!(Filter::decode(rule.filter.family(), &value, encoding), Ok(rule.filter.clone()));
+            assert_eq!(
+                Filter::decode(rule.filter.family(), &value, encoding),
+                Ok(rule.filter.clone())
+            );
         }
     }
 }
@@ -98,7 +117,10 @@ fn only_six_bits_of_a_dscp_value_count() {
 fn and_binds_tighter_than_or() {
     let filter = filter("ipv4 match port ==9000 >=80&<=90 ==5&==6");
     let matched = (0..=0xffff).filter(|&port| filter.terms(Port).unwrap().holds(port));
-    assert_eq!(matched.collect::<Vec<_>>(), (80..=90).chain([9000]).collect::<Vec<_>>());
+    assert_eq!(
+        matched.collect::<Vec<_>>(),
+        (80..=90).chain([9000]).collect::<Vec<_>>()
+    );
 }
 
 #[test]
@@ -116,8 +138,28 @@ fn malformed_filters_are_named() {
         (Ipv4, "03 01 06", Truncated(Protocol)),
         (Ipv4, "04 91 50", Truncated(Port)),
         (Ipv4, "01 18 0a 00", Truncated(Destination)),
-        (Ipv4, "02 21 0a 00 00 00 00", Prefix(Source, PrefixError::TooLong { length: 33, most: 32 })),
-        (Ipv6, "02 81 00", Prefix(Source, PrefixError::TooLong { length: 129, most: 128 })),
+        (
+            Ipv4,
+            "02 21 0a 00 00 00 00",
+            Prefix(
+                Source,
+                PrefixError::TooLong {
+                    length: 33,
+                    most: 32,
+                },
+            ),
+        ),
+        (
+            Ipv6,
+            "02 81 00",
+            Prefix(
+                Source,
+                PrefixError::TooLong {
+                    length: 129,
+                    most: 128,
+                },
+            ),
+        ),
         (Ipv6, "02 40 40", offset(64, 64)),
         (Ipv6, "02 00 08", offset(8, 0)),
         (Ipv4, "09 a0 00 00 00 02", BadWidth(TcpFlags)),
@@ -131,6 +173,12 @@ fn malformed_filters_are_named() {
 #[test]
 fn ids_are_the_same_in_every_release() {
     // printf '\x04\x01\x20\xcb\x00\x71\x08' | sha256sum
-    assert_eq!(filter("match destination 203.0.113.8").id().to_string(), "59a138ac982e2d92");
-    assert_ne!(filter("ipv4 match port 1").id(), filter("ipv6 match port 1").id());
+    assert_eq!(
+        filter("match destination 203.0.113.8").id().to_string(),
+        "59a138ac982e2d92"
+    );
+    assert_ne!(
+        filter("ipv4 match port 1").id(),
+        filter("ipv6 match port 1").id()
+    );
 }
