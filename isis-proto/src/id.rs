@@ -217,8 +217,9 @@ impl Area {
         (1..=13).contains(&bytes.len()).then(|| Self(bytes.into()))
     }
 
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+    /// With its length octet, as in TLV 1.
+    pub fn to_counted_bytes(&self) -> Vec<u8> {
+        [&[self.0.len() as u8], &*self.0].concat()
     }
 }
 

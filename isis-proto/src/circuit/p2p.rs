@@ -1,0 +1,90 @@
+//! Point-to-point adjacencies (ISO 10589 section 8.2, RFC 5303).
+
+use super::{Adjacency, Circuit, Env, Greeting};
+use crate::counter::Finding;
+use crate::wire::{ThreeWay, ThreeWayState, Topology};
+use crate::{Counter, Levels};
+
+impl Circuit {
+    pub(super) fn receive_p2p_hello(
+        &mut self,
+        env: &mut Env<'_>,
+        greeting: &Greeting,
+    ) -> Result<(), Finding> {
+        let source = greeting.header.source;
+        // RFC 5303 section 3.2. Without the TLV, the link is taken to work both ways.
+        let mut their_state = ThreeWayState::Initializing;
+        if let Some(three_way) = greeting.three_way {
+            their_state = three_way.state.ok_or(Counter::ThreeWayInvalid)?;
+            if three_way
+                .neighbor
+                .is_some_and(|system| system != env.config.net.system)
+                || three_way
+                    .neighbor_circuit
+                    .is_some_and(|id| id != u32::from(self.id.get()))
+            {
+                return Err(Counter::ThreeWayMismatch.because(source));
+            }
+        }
+        let levels = self.common_levels(env, greeting).inspect_err(|_| {
+            self.drop_where(env, "the neighbour's settings changed", |old| {
+                old.system == source
+            });
+        })?;
+
+        // Another system (RFC 3719 section 9), or the same one after a restart.
+        let heard = Adjacency::new(env.now, levels, greeting);
+        self.drop_where(env, "the neighbour restarted or was replaced", |old| {
+            (old.system, old.levels) != (source, levels)
+                || old
+                    .circuit
+                    .zip(heard.circuit)
+                    .is_some_and(|(old, new)| old != new)
+        });
+        let index = (!self.adjacencies.is_empty()).then_some(0);
+        if their_state == ThreeWayState::Up && index.is_none() {
+            // It believes in an adjacency of our last run. Our Down will make it start again.
+            self.hello_soon();
+        } else {
+            self.update(env, index, heard, their_state != ThreeWayState::Down);
+        }
+        Ok(())
+    }
+
+    /// ISO 10589 section 8.2.5.2, tables 5 to 8, and RFC 5120 section 2.1.
+    fn common_levels(&self, env: &Env<'_>, greeting: &Greeting) -> Result<Levels, Finding> {
+        let (source, theirs) = (greeting.header.source, greeting.header.levels);
+        let is_ours =
+            |&topology: &Topology| topology == Topology::STANDARD || env.config.multi_topology;
+        if !greeting.topologies.iter().any(is_ours) {
+            return Err(Counter::TopologyMismatch.because(source));
+        }
+        let common = (self.levels.and_then(|ours| ours.intersection(theirs))).ok_or_else(|| {
+            Counter::LevelMismatch.because(format_args!("{source} runs {theirs}"))
+        })?;
+        if greeting.areas.contains(&env.config.net.area) {
+            return Ok(common);
+        }
+        common
+            .intersection(Levels::L2)
+            .ok_or_else(|| Self::area_mismatch(env, greeting))
+    }
+
+    /// Our side of the handshake.
+    pub(super) fn three_way(&self) -> ThreeWay {
+        let adjacency = self.adjacencies.first();
+        let neighbor_circuit = adjacency.and_then(|adjacency| adjacency.circuit);
+        ThreeWay {
+            state: Some(match adjacency {
+                None => ThreeWayState::Down,
+                Some(Adjacency { up: false, .. }) => ThreeWayState::Initializing,
+                Some(Adjacency { up: true, .. }) => ThreeWayState::Up,
+            }),
+            circuit: Some(self.id.get().into()),
+            neighbor: neighbor_circuit
+                .and(adjacency)
+                .map(|adjacency| adjacency.system),
+            neighbor_circuit,
+        }
+    }
+}

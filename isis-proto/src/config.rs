@@ -1,0 +1,163 @@
+//! What a node is told.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::{CircuitId, Key, Levels, Mac, Net, PerLevel};
+
+/// A node's settings. [`Config::new`] gives the defaults.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub net: Net,
+    pub levels: Levels,
+    /// Sent in TLV 137 unless empty; cut to 255 octets.
+    pub hostname: String,
+    /// Asks others to send no transit traffic this way.
+    pub overload: bool,
+    /// Advertised beside the subnets of the circuits.
+    pub prefixes: Vec<IpNet>,
+    /// IPv6 has a topology of its own (RFC 5120).
+    pub multi_topology: bool,
+    /// MaxAge, in seconds.
+    pub lsp_lifetime: u16,
+    /// RFC 7987's floor. `lsp_lifetime` applies where that is higher.
+    pub min_remaining_lifetime: u16,
+    /// The largest LSP to originate; at least [`Config::MIN_LSP_MTU`].
+    pub lsp_mtu: u16,
+    /// The most LSPs in a level. Together they may fill 1,492 octets for each.
+    pub max_lsps: usize,
+    /// For LSPs and SNPs. The first signs and any verifies.
+    pub keys: PerLevel<Vec<Key>>,
+    pub purges: PurgeRule,
+    /// Follows RFC 3358 where RFC 8918 contradicts it.
+    pub discard_lsp_with_checksum_tlv: bool,
+    /// The TLV type that [`Event::Opaque`](crate::Event::Opaque) reports.
+    pub opaque_tlv: u8,
+    pub circuits: BTreeMap<CircuitId, CircuitConfig>,
+}
+
+impl Config {
+    /// Holds the longest hostname and password beside the other TLVs of fragment zero.
+    pub const MIN_LSP_MTU: u16 = 640;
+
+    pub fn new(net: Net) -> Self {
+        Self {
+            net,
+            levels: Levels::L2,
+            hostname: String::new(),
+            overload: true,
+            prefixes: Vec::new(),
+            multi_topology: false,
+            lsp_lifetime: 1200,
+            min_remaining_lifetime: 0,
+            lsp_mtu: 1492,
+            max_lsps: 50_000,
+            keys: PerLevel::default(),
+            purges: PurgeRule::default(),
+            discard_lsp_with_checksum_tlv: false,
+            opaque_tlv: 200,
+            circuits: BTreeMap::new(),
+        }
+    }
+
+    pub(crate) fn lifetime_floor(&self) -> u16 {
+        self.min_remaining_lifetime.max(self.lsp_lifetime)
+    }
+
+    pub(crate) fn hostname_tlv(&self) -> Option<&[u8]> {
+        let name = &self.hostname[..self.hostname.floor_char_boundary(255)];
+        (!name.is_empty()).then_some(name.as_bytes())
+    }
+}
+
+/// What a purge may carry where LSPs are authenticated (RFC 8918 section 3.2).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PurgeRule {
+    /// What the registry allows. Ours name their originator.
+    #[default]
+    Rfc6233,
+    /// The authentication TLV alone.
+    Rfc5304,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NetworkType {
+    #[default]
+    Broadcast,
+    PointToPoint,
+}
+
+/// The use of extended sequence numbers (RFC 7602 section 5).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EsnMode {
+    #[default]
+    Off,
+    Send,
+    /// Sends too.
+    Verify,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CircuitConfig {
+    /// For snapshots.
+    pub name: String,
+    pub network: NetworkType,
+    /// The circuit runs those of these levels that the node runs.
+    pub levels: Levels,
+    /// In seconds.
+    pub hello_interval: u16,
+    pub hello_multiplier: u16,
+    pub hello_padding: bool,
+    /// Up to 127.
+    pub priority: u8,
+    /// Up to 2^24 - 1, which keeps the link out of SPF.
+    pub metric: u32,
+    /// The gap between LSPs once a burst is spent.
+    pub lsp_interval: Duration,
+    /// For hellos. A point-to-point hello uses those of the circuit's lowest level.
+    pub keys: PerLevel<Vec<Key>>,
+    /// Sends RFC 3358's checksum where there is no HMAC.
+    pub checksum: bool,
+    /// A point-to-point hello follows the circuit's lowest level.
+    pub esn: PerLevel<EsnMode>,
+}
+
+impl Default for CircuitConfig {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            network: NetworkType::Broadcast,
+            levels: Levels::Both,
+            hello_interval: 3,
+            hello_multiplier: 3,
+            hello_padding: true,
+            priority: 64,
+            metric: 10,
+            lsp_interval: Duration::from_millis(1),
+            keys: PerLevel::default(),
+            checksum: false,
+            esn: PerLevel::default(),
+        }
+    }
+}
+
+impl CircuitConfig {
+    pub(crate) fn holding_time(&self) -> u16 {
+        self.hello_interval.saturating_mul(self.hello_multiplier)
+    }
+}
+
+/// An interface that is up and has carrier.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub mac: Mac,
+    pub mtu: usize,
+    /// Each with the length of its subnet.
+    pub addresses: Vec<IpNet>,
+}

@@ -1,0 +1,229 @@
+//! One intermediate system.
+
+mod accept;
+mod decide;
+mod originate;
+mod snapshot;
+mod update;
+
+use std::collections::BTreeMap;
+
+pub use snapshot::{
+    AdjacencyState, InterfaceStatus, LevelStatus, LspStatus, NeighborStatus, NextHopStatus,
+    ProblemStatus, RouteStatus, Status,
+};
+
+use crate::circuit::{Circuit, Env, Sessions};
+use crate::event::Outbox;
+use crate::lsdb::Lsdb;
+use crate::time::{Random, earliest};
+use crate::{CircuitId, Config, Event, Level, Link, PerLevel, Time, Transmit};
+
+/// What must differ from one run of a node to the next.
+#[derive(Clone, Copy, Debug)]
+pub struct Seed {
+    /// For the jitter of timers.
+    pub random: u64,
+    /// ESN sessions count up from here: a few for each circuit, and one for each wrap. The next
+    /// run must start at least [`Seed::SESSIONS_PER_RUN`] higher.
+    pub esn_session: u64,
+}
+
+impl Seed {
+    pub const SESSIONS_PER_RUN: u64 = 1 << 20;
+}
+
+/// An IS-IS speaker as a state machine.
+///
+/// After any input, call [`advance`](Self::advance), drain [`poll_transmit`](Self::poll_transmit)
+/// and [`poll_event`](Self::poll_event), and come back at the [`deadline`](Self::deadline).
+#[derive(Debug)]
+pub struct Node {
+    config: Config,
+    circuits: BTreeMap<CircuitId, Circuit>,
+    databases: PerLevel<Lsdb>,
+    own: originate::Origination,
+    decision: decide::Decision,
+    out: Outbox,
+    random: Random,
+    sessions: Sessions,
+}
+
+impl Node {
+    /// Its circuits stay down until [`set_link`](Self::set_link).
+    pub fn new(now: Time, config: Config, seed: Seed) -> Self {
+        let mut node = Self {
+            circuits: BTreeMap::new(),
+            databases: PerLevel::default(),
+            own: originate::Origination::new(),
+            decision: decide::Decision::default(),
+            out: Outbox::new(),
+            random: Random(seed.random),
+            sessions: Sessions(seed.esn_session),
+            config: config.clone(),
+        };
+        node.reconfigure(now, config);
+        node
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Applies new settings, but for the NET, the levels and the opaque TLV, which are fixed.
+    /// A circuit keeps its adjacencies unless its network type or its levels change.
+    pub fn reconfigure(&mut self, now: Time, config: Config) {
+        let Config {
+            net,
+            levels,
+            opaque_tlv,
+            ..
+        } = self.config.clone();
+        let old = std::mem::replace(
+            &mut self.config,
+            Config {
+                net,
+                levels,
+                opaque_tlv,
+                ..config
+            },
+        );
+        let (circuits, mut env) = self.parts(now);
+        circuits.retain(|id, circuit| {
+            let stays = env.config.circuits.contains_key(id);
+            if !stays {
+                circuit.close(&mut env, "the interface was removed");
+                env.out.troubles.retain(|(place, _), _| *place != Some(*id));
+            }
+            stays
+        });
+        for (&id, config) in &env.config.circuits {
+            let circuit = circuits
+                .entry(id)
+                .or_insert_with(|| Circuit::new(id, config.clone(), levels));
+            circuit.reconfigure(&mut env, config.clone());
+        }
+        self.own.reconfigure(&old, &self.config);
+        self.topology_changed(now);
+    }
+
+    /// Tells of an interface's state: `None` while it is missing, down or without carrier.
+    pub fn set_link(&mut self, now: Time, circuit: CircuitId, link: Option<Link>) {
+        let (circuits, mut env) = self.parts(now);
+        if let Some(circuit) = circuits.get_mut(&circuit) {
+            circuit.set_link(&mut env, link);
+        }
+        self.follow_circuits(now);
+    }
+
+    /// Tells the neighbours that we are going, so that they route around us at once.
+    pub fn say_goodbye(&mut self, now: Time) {
+        let (circuits, mut env) = self.parts(now);
+        for circuit in circuits.values_mut() {
+            circuit.close(&mut env, "we are shutting down");
+            circuit.set_link(&mut env, None);
+        }
+    }
+
+    /// Does all that is due: timers, our own LSPs, SPF and sending.
+    pub fn advance(&mut self, now: Time) {
+        let (circuits, mut env) = self.parts(now);
+        circuits
+            .values_mut()
+            .for_each(|circuit| circuit.expire(&mut env));
+        self.follow_circuits(now);
+        self.age(now);
+        self.originate(now);
+        self.decide(now);
+
+        let Self {
+            config,
+            out,
+            random,
+            sessions,
+            ..
+        } = self;
+        let mut env = Env {
+            now,
+            config,
+            out,
+            random,
+            sessions,
+        };
+        for circuit in self.circuits.values_mut() {
+            circuit.transmit(&mut env, &self.databases);
+        }
+    }
+
+    /// When [`advance`](Self::advance) next has work. It may be past.
+    pub fn deadline(&self) -> Time {
+        let circuits = self.circuits.values().map(Circuit::deadline);
+        let ageing = self.databases.0.iter().map(Lsdb::next_expiry);
+        earliest(
+            circuits
+                .chain(ageing)
+                .chain([self.own.deadline(), self.decision.deadline()]),
+        )
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.out.frames.pop_front()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.out.events.pop_front()
+    }
+
+    fn parts(&mut self, now: Time) -> (&mut BTreeMap<CircuitId, Circuit>, Env<'_>) {
+        let Self {
+            circuits,
+            config,
+            out,
+            random,
+            sessions,
+            ..
+        } = self;
+        (
+            circuits,
+            Env {
+                now,
+                config,
+                out,
+                random,
+                sessions,
+            },
+        )
+    }
+
+    /// Acts on what changed in the circuits.
+    fn follow_circuits(&mut self, now: Time) {
+        let mut changed = false;
+        for circuit in self.circuits.values_mut() {
+            changed |= std::mem::take(&mut circuit.changed);
+            for level in Level::BOTH {
+                if !std::mem::take(&mut circuit.level[level].opened)
+                    || !circuit.has_neighbors(level)
+                {
+                    continue;
+                }
+                // ISO 10589 section 7.3.17. On a LAN the DIS's CSNPs will call for other systems'
+                // LSPs, but ours need not wait for them.
+                let (lsdb, is_lan) = (&self.databases[level], circuit.is_lan());
+                let everything = lsdb.range(..).take_while(|_| !is_lan);
+                for lsp in lsdb.of_system(self.config.net.system).chain(everything) {
+                    circuit.level[level].flooding.send(lsp.received.id);
+                }
+            }
+        }
+        if changed {
+            self.topology_changed(now);
+        }
+    }
+
+    fn topology_changed(&mut self, now: Time) {
+        self.own.stale = true;
+        for level in self.config.levels.iter() {
+            self.decision.spf[level].request(now);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The LSPs that a node originates.
+
+mod packer;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+pub(crate) use packer::{Capacity, Entry, EntryKey, Group, Packer};
+
+use crate::time::earliest;
+use crate::wire::{LspFlags, PduType};
+use crate::{Config, Key, Level, Time};
+
+/// The caller's name for an [`Item`] within a level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ItemKey(pub u64);
+
+/// Something to advertise that IS-IS does not look into.
+///
+/// Items of one `tlv` type and `flags` share TLVs, whose value is the flags octet and then the
+/// items' bytes. So an item has at most 254 octets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub tlv: u8,
+    pub flags: u8,
+    pub bytes: Bytes,
+}
+
+/// Sets an item or, with `None`, withdraws it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ItemChange {
+    pub level: Level,
+    pub key: ItemKey,
+    pub item: Option<Item>,
+}
+
+/// An item found no room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the 256 LSP fragments that a system has in {level} are full")]
+pub struct Full {
+    pub level: Level,
+    /// The first that did not fit.
+    pub key: ItemKey,
+}
+
+impl From<Item> for Entry {
+    fn from(item: Item) -> Self {
+        Self {
+            group: Group::Flagged(item.tlv, item.flags),
+            bytes: item.bytes,
+        }
+    }
+}
+
+impl Capacity {
+    pub fn new(config: &Config, level: Level) -> Self {
+        let body =
+            usize::from(config.lsp_mtu.max(Config::MIN_LSP_MTU)) - PduType::Lsp(level).header_len();
+        let signature = config.keys[level].first().map_or(0, Key::tlv_len);
+        Self {
+            usual: body - signature.max(Key::LONGEST_HMAC_TLV),
+            most: body - signature,
+        }
+    }
+}
+
+/// What is known of one fragment's past.
+#[derive(Debug, Default)]
+pub(crate) struct Issue {
+    /// The highest sequence number that it is known to have had.
+    pub sequence: u32,
+    /// The flags and TLVs last issued; `None` if the network is not known to hold them.
+    pub current: Option<(LspFlags, Vec<u8>)>,
+    /// When to issue it again though nothing changed.
+    pub refresh_at: Option<Time>,
+    /// It may not be issued before this.
+    pub silent_until: Time,
+    outbids: u32,
+    last_outbid: Time,
+}
+
+impl Issue {
+    /// A restart explains a few foreign copies of our LSP, but not this many in a row.
+    const OUTBIDS_OF_A_DUPLICATE: u32 = 5;
+    const OUTBID_MEMORY: Duration = Duration::from_secs(60);
+    /// Slows the contest with a duplicate to what routers can bear.
+    const CONTEST_PAUSE: Duration = Duration::from_secs(2);
+
+    /// Keeps it silent until `end`, when its sequence numbers start again.
+    pub fn suspend(&mut self, end: Time) {
+        *self = Self {
+            silent_until: end,
+            refresh_at: Some(end),
+            ..Self::default()
+        };
+    }
+
+    pub fn is_suspended(&self, now: Time) -> bool {
+        self.sequence == 0 && now < self.silent_until
+    }
+
+    /// Notes that the network holds a copy that we did not issue, and says whether that has
+    /// happened so often that another system must be using our ID.
+    pub fn outbid(&mut self, now: Time, sequence: u32) -> bool {
+        self.sequence = self.sequence.max(sequence);
+        if self.current.take().is_none() {
+            return false;
+        }
+        if now - self.last_outbid > Self::OUTBID_MEMORY {
+            self.outbids = 0;
+        }
+        self.outbids = self.outbids.saturating_add(1);
+        self.last_outbid = now;
+        let contested = self.outbids >= Self::OUTBIDS_OF_A_DUPLICATE;
+        if contested {
+            self.silent_until = now + Self::CONTEST_PAUSE;
+        }
+        contested
+    }
+}
+
+/// The LSPs of the system itself, or of one of its pseudonodes, in one level.
+#[derive(Debug)]
+pub(crate) struct Origin {
+    pub packer: Packer,
+    pub issues: BTreeMap<u8, Issue>,
+}
+
+impl Origin {
+    pub fn new(capacity: Capacity) -> Self {
+        Self {
+            packer: Packer::new(capacity),
+            issues: BTreeMap::new(),
+        }
+    }
+
+    pub fn next_refresh(&self) -> Time {
+        earliest(self.issues.values().filter_map(|issue| issue.refresh_at))
+    }
+
+    /// Marks the fragments whose refresh is due by `time`.
+    pub fn refresh(&mut self, time: Time) {
+        for (&number, issue) in &mut self.issues {
+            if issue.refresh_at.take_if(|due| *due <= time).is_some() {
+                issue.current = None;
+                self.packer.touch(number);
+            }
+        }
+    }
+}

@@ -1,0 +1,366 @@
+//! Lays a node's content out over its 256 fragments.
+//!
+//! An entry stays in the fragment where it was put, so that one change refloods one LSP.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+
+use crate::wire::Topology;
+use crate::{ItemKey, NodeId};
+
+const FRAGMENTS: usize = 256;
+const MAX_VALUE_LEN: usize = 255;
+/// Kept free in fragment zero for the TLVs that must be there: areas, protocols, hostname, ...
+pub const ZERO_RESERVE: usize = 320;
+
+/// Names an entry. When room runs out, an earlier kind displaces a later one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum EntryKey {
+    Neighbor(Topology, NodeId),
+    Prefix(IpNet),
+    Item(ItemKey),
+}
+
+impl EntryKey {
+    const ITEM_RANK: u8 = 2;
+
+    fn rank(self) -> u8 {
+        match self {
+            Self::Neighbor(..) => 0,
+            Self::Prefix(_) => 1,
+            Self::Item(_) => Self::ITEM_RANK,
+        }
+    }
+
+    fn is_item(self) -> bool {
+        self.rank() == Self::ITEM_RANK
+    }
+}
+
+/// What entries that share a TLV have in common: its type, and the octets that open its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Group {
+    Plain(u8),
+    Flagged(u8, u8),
+    InTopology(u8, Topology),
+}
+
+impl Group {
+    fn opening_len(self) -> usize {
+        match self {
+            Self::Plain(_) => 0,
+            Self::Flagged(..) => 1,
+            Self::InTopology(..) => 2,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub group: Group,
+    pub bytes: Bytes,
+}
+
+#[derive(Clone, Debug)]
+struct PackedTlv {
+    group: Group,
+    value_len: usize,
+    entries: Vec<(EntryKey, Bytes)>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Fragment {
+    tlvs: Vec<PackedTlv>,
+    used: usize,
+}
+
+impl Fragment {
+    /// The TLV that would take the entry within `limit` octets; one past the last for a new TLV.
+    fn slot(&self, entry: &Entry, limit: usize) -> Option<usize> {
+        let size = entry.bytes.len();
+        let spare = limit.checked_sub(self.used + size)?;
+        let opening = entry.group.opening_len();
+        (self.tlvs.iter())
+            .position(|tlv| tlv.group == entry.group && tlv.value_len + size <= MAX_VALUE_LEN)
+            .or((spare >= 2 + opening && opening + size <= MAX_VALUE_LEN)
+                .then_some(self.tlvs.len()))
+    }
+
+    fn insert(&mut self, slot: usize, key: EntryKey, Entry { group, bytes }: Entry) {
+        if slot == self.tlvs.len() {
+            self.tlvs.push(PackedTlv {
+                group,
+                value_len: group.opening_len(),
+                entries: Vec::new(),
+            });
+            self.used += 2 + group.opening_len();
+        }
+        self.used += bytes.len();
+        self.tlvs[slot].value_len += bytes.len();
+        self.tlvs[slot].entries.push((key, bytes));
+    }
+
+    fn find(&self, key: EntryKey) -> Option<(usize, usize)> {
+        (self.tlvs.iter().enumerate()).find_map(|(slot, tlv)| {
+            Some((slot, tlv.entries.iter().position(|entry| entry.0 == key)?))
+        })
+    }
+
+    fn remove(&mut self, key: EntryKey) -> Option<Entry> {
+        let (slot, index) = self.find(key)?;
+        let tlv = &mut self.tlvs[slot];
+        let entry = Entry {
+            group: tlv.group,
+            bytes: tlv.entries.remove(index).1,
+        };
+        tlv.value_len -= entry.bytes.len();
+        self.used -= entry.bytes.len();
+        if tlv.entries.is_empty() {
+            self.used -= 2 + self.tlvs.remove(slot).value_len;
+        }
+        Some(entry)
+    }
+
+    fn keys(&self) -> impl DoubleEndedIterator<Item = EntryKey> {
+        self.tlvs
+            .iter()
+            .flat_map(|tlv| &tlv.entries)
+            .map(|entry| entry.0)
+    }
+}
+
+/// The octets of TLVs that a fragment takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    /// Filled first. It leaves room for a longer key, so that a roll-over moves nothing.
+    pub usual: usize,
+    pub most: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Packer {
+    capacity: Capacity,
+    fragments: Vec<Fragment>,
+    homes: FxHashMap<EntryKey, u8>,
+    /// Entries that were displaced or never fitted. They go in when there is room.
+    waiting: BTreeMap<EntryKey, Entry>,
+    /// The fragments that changed, and whether each gained an entry.
+    changed: BTreeMap<u8, bool>,
+    /// For each group, the shortest entry that found no room since room was last made. It makes
+    /// refusing a great many entries quick.
+    refused: FxHashMap<(Group, u8), usize>,
+}
+
+impl Packer {
+    pub fn new(capacity: Capacity) -> Self {
+        Self {
+            capacity,
+            fragments: vec![Fragment::default()],
+            homes: FxHashMap::default(),
+            waiting: BTreeMap::new(),
+            changed: BTreeMap::new(),
+            refused: FxHashMap::default(),
+        }
+    }
+
+    fn limit(number: u8, capacity: usize) -> usize {
+        if number == 0 {
+            capacity.saturating_sub(ZERO_RESERVE)
+        } else {
+            capacity
+        }
+    }
+
+    fn put_in(&mut self, number: u8, capacity: usize, key: EntryKey, entry: &Entry) -> bool {
+        if usize::from(number) == self.fragments.len() {
+            self.fragments.push(Fragment::default());
+        }
+        let fragment = &mut self.fragments[usize::from(number)];
+        let Some(slot) = fragment.slot(entry, Self::limit(number, capacity)) else {
+            return false;
+        };
+        fragment.insert(slot, key, entry.clone());
+        self.homes.insert(key, number);
+        self.changed.insert(number, true);
+        true
+    }
+
+    /// Items stay out of fragment zero, which holds the topology of all but the largest nodes.
+    fn put_anywhere(&mut self, key: EntryKey, entry: &Entry) -> bool {
+        [self.capacity.usual, self.capacity.most]
+            .into_iter()
+            .any(|capacity| {
+                (u8::from(key.is_item())..=u8::MAX)
+                    .any(|number| self.put_in(number, capacity, key, entry))
+            })
+    }
+
+    /// Makes room by displacing entries of a later kind, from the last fragment backward.
+    fn put_displacing(&mut self, key: EntryKey, entry: &Entry) -> bool {
+        for rank in (key.rank() + 1..=EntryKey::ITEM_RANK).rev() {
+            for number in (0..self.fragments.len()).rev() {
+                while let Some(victim) = {
+                    self.fragments[number]
+                        .keys()
+                        .rfind(|key| key.rank() == rank)
+                } {
+                    self.displace(victim);
+                    if self.put_in(number as u8, self.capacity.most, key, entry) {
+                        return true;
+                    }
+                }
+            }
+        }
+        false
+    }
+
+    fn put(&mut self, key: EntryKey, entry: &Entry) -> bool {
+        let kind = (entry.group, key.rank());
+        if self
+            .refused
+            .get(&kind)
+            .is_some_and(|&size| size <= entry.bytes.len())
+        {
+            return false;
+        }
+        let placed = self.put_anywhere(key, entry) || self.put_displacing(key, entry);
+        if !placed {
+            self.refused.insert(kind, entry.bytes.len());
+        }
+        placed
+    }
+
+    fn take(&mut self, key: EntryKey) -> Option<(u8, Entry)> {
+        let number = self.homes.remove(&key)?;
+        self.changed.entry(number).or_insert(false);
+        self.refused.clear();
+        Some((number, self.fragments[usize::from(number)].remove(key)?))
+    }
+
+    fn displace(&mut self, key: EntryKey) {
+        if let Some((_, entry)) = self.take(key) {
+            self.waiting.insert(key, entry);
+        }
+    }
+
+    fn holds(&self, key: EntryKey, entry: &Entry) -> bool {
+        self.homes.get(&key).is_some_and(|&number| {
+            let fragment = &self.fragments[usize::from(number)];
+            fragment.find(key).is_some_and(|(slot, index)| {
+                let tlv = &fragment.tlvs[slot];
+                tlv.group == entry.group && tlv.entries[index].1 == entry.bytes
+            })
+        })
+    }
+
+    pub fn remove(&mut self, key: EntryKey) {
+        self.waiting.remove(&key);
+        self.take(key);
+    }
+
+    /// Adds or replaces an entry. If there is no room, the key is left with no entry.
+    pub fn set(&mut self, key: EntryKey, entry: &Entry) -> bool {
+        if self.holds(key, entry) || self.waiting.get(&key) == Some(entry) {
+            return true;
+        }
+        self.waiting.remove(&key);
+        let home = self.take(key).map(|(number, _)| number);
+        home.is_some_and(|number| self.put_in(number, self.capacity.most, key, entry))
+            || self.put(key, entry)
+    }
+
+    /// Replaces everything but the items.
+    pub fn set_topology(&mut self, wanted: BTreeMap<EntryKey, Entry>) {
+        let stale: BTreeSet<EntryKey> = (self.homes.keys().chain(self.waiting.keys()))
+            .filter(|key| !key.is_item() && !wanted.contains_key(key))
+            .copied()
+            .collect();
+        stale.into_iter().for_each(|key| self.remove(key));
+        for (key, entry) in wanted {
+            if !self.set(key, &entry) {
+                self.waiting.insert(key, entry);
+            }
+        }
+        self.admit_waiting();
+    }
+
+    pub fn admit_waiting(&mut self) {
+        for (key, entry) in std::mem::take(&mut self.waiting) {
+            if !self.put(key, &entry) {
+                self.waiting.insert(key, entry);
+            }
+        }
+    }
+
+    pub fn set_capacity(&mut self, capacity: Capacity) {
+        self.capacity = capacity;
+        self.refused.clear();
+        for number in 0..self.fragments.len() {
+            while self.fragments[number].used > Self::limit(number as u8, capacity.most) {
+                let Some(last) = self.fragments[number].keys().next_back() else {
+                    break;
+                };
+                self.displace(last);
+            }
+        }
+        self.admit_waiting();
+    }
+
+    /// The TLVs of one fragment.
+    pub fn encode(&self, number: u8) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for tlv in self
+            .fragments
+            .get(usize::from(number))
+            .into_iter()
+            .flat_map(|f| &f.tlvs)
+        {
+            let length = tlv.value_len as u8;
+            match tlv.group {
+                Group::Plain(code) => bytes.extend([code, length]),
+                Group::Flagged(code, flags) => bytes.extend([code, length, flags]),
+                Group::InTopology(code, topology) => {
+                    bytes.extend([code, length]);
+                    bytes.extend(topology.0.to_be_bytes());
+                }
+            }
+            tlv.entries
+                .iter()
+                .for_each(|(_, entry)| bytes.extend_from_slice(entry));
+        }
+        bytes
+    }
+
+    /// Marks a fragment to be looked at again.
+    pub fn touch(&mut self, number: u8) {
+        self.changed.entry(number).or_insert(false);
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    /// The changed fragments in the order to flood them: zero, without which some routers drop the
+    /// others, then those that gained, so that an entry that moved is never missing.
+    pub fn take_changes(&mut self) -> Vec<u8> {
+        let mut changes: Vec<_> = std::mem::take(&mut self.changed).into_iter().collect();
+        changes.sort_by_key(|&(number, gained)| (number != 0, !gained));
+        changes.into_iter().map(|(number, _)| number).collect()
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// The octets in use, and those that there are.
+    pub fn usage(&self) -> (usize, usize) {
+        let used = self.fragments.iter().map(|fragment| fragment.used).sum();
+        (
+            used,
+            (FRAGMENTS * self.capacity.most).saturating_sub(ZERO_RESERVE),
+        )
+    }
+}

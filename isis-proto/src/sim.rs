@@ -1,0 +1,341 @@
+//! Many nodes on a virtual clock, joined by links that can misbehave. For tests and benchmarks.
+//!
+//! A run depends on its seed alone.
+//!
+//! ```
+//! use std::time::Duration;
+//! use isis_proto::{Level, NetworkType, sim};
+//!
+//! let mut network = sim::Network::new(1);
+//! let a = network.add_node(sim::config(0, 1));
+//! let b = network.add_node(sim::config(1, 1));
+//! network.connect(&[a, b], NetworkType::PointToPoint, 10);
+//! network.run(Duration::from_secs(1));
+//! assert!(network.node(a).routing().levels[Level::L2].reaches(sim::system(b)));
+//! ```
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::time::Random;
+use crate::{
+    CircuitConfig, CircuitId, Config, Event, Link, Mac, NetworkType, Node, Seed, SystemId, Time,
+    Transmit,
+};
+
+const LATENCY: Duration = Duration::from_micros(100);
+/// A node that is due again this often at one instant is stuck.
+const MAX_SPINS: u32 = 100;
+
+/// The system ID that [`config`] gives the node with this index.
+pub fn system(index: usize) -> SystemId {
+    let [_, _, id @ ..] = (index as u64 + 1).to_be_bytes();
+    SystemId(id)
+}
+
+/// A level-2 transit router in area 49.`area`.
+pub fn config(index: usize, area: u16) -> Config {
+    let net = format!("49.{area:04x}.{}.00", system(index)).parse();
+    Config {
+        hostname: format!("node-{index}"),
+        overload: false,
+        ..Config::new(net.expect("a sound NET"))
+    }
+}
+
+/// What links do to frames.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    /// The share of frames that are lost, from 0 to 1.
+    pub loss: f64,
+    /// The share that arrive twice.
+    pub duplication: f64,
+    /// Each is delayed by up to this, which reorders them.
+    pub jitter: Duration,
+}
+
+struct Station {
+    config: Config,
+    /// `None` while it is stopped.
+    node: Option<Node>,
+    links: BTreeMap<CircuitId, usize>,
+    wake_at: Time,
+    /// When it was last woken, and how many times at that instant.
+    spins: (Time, u32),
+}
+
+struct Segment {
+    ends: Vec<(usize, CircuitId)>,
+    cut: bool,
+    carrier: bool,
+}
+
+/// A frame, with the node and circuit that it is bound for.
+type Delivery = (usize, CircuitId, Rc<[u8]>);
+
+/// Nodes and links are named by their index, in the order they were added.
+pub struct Network {
+    pub faults: Faults,
+    now: Time,
+    random: Random,
+    stations: Vec<Station>,
+    segments: Vec<Segment>,
+    /// By time of arrival, then order of sending.
+    in_flight: BTreeMap<(Time, u64), Delivery>,
+    frames: u64,
+    wakes: BTreeSet<(Time, usize)>,
+    starts: u64,
+}
+
+impl Network {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            faults: Faults::default(),
+            now: Time::ZERO,
+            random: Random(seed),
+            stations: Vec::new(),
+            segments: Vec::new(),
+            in_flight: BTreeMap::new(),
+            frames: 0,
+            wakes: BTreeSet::new(),
+            starts: 0,
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Adds and starts a node.
+    pub fn add_node(&mut self, config: Config) -> usize {
+        let index = self.stations.len();
+        self.stations.push(Station {
+            config,
+            node: None,
+            links: BTreeMap::new(),
+            wake_at: Time::NEVER,
+            spins: (Time::ZERO, 0),
+        });
+        self.start(index);
+        index
+    }
+
+    /// Joins nodes by a new link.
+    pub fn connect(&mut self, nodes: &[usize], network: NetworkType, metric: u32) -> usize {
+        // Padding would only slow the simulation.
+        self.connect_with(
+            nodes,
+            &CircuitConfig {
+                network,
+                metric,
+                hello_padding: false,
+                ..CircuitConfig::default()
+            },
+        )
+    }
+
+    /// Joins nodes by a new link, with these settings at each end.
+    ///
+    /// # Panics
+    /// If a node has 255 links already.
+    pub fn connect_with(&mut self, nodes: &[usize], settings: &CircuitConfig) -> usize {
+        let link = self.segments.len();
+        let mut ends = Vec::new();
+        for &index in nodes {
+            let links = &mut self.stations[index].links;
+            let circuit = u8::try_from(links.len() + 1)
+                .ok()
+                .and_then(CircuitId::new)
+                .expect("a free circuit ID");
+            links.insert(circuit, link);
+            ends.push((index, circuit));
+            let settings = CircuitConfig {
+                name: format!("link-{link}"),
+                ..settings.clone()
+            };
+            self.reconfigure(index, |config| {
+                drop(config.circuits.insert(circuit, settings))
+            });
+        }
+        self.segments.push(Segment {
+            ends,
+            cut: false,
+            carrier: true,
+        });
+        self.set_carrier(link, true);
+        link
+    }
+
+    /// Silently loses all that is sent on a link, or stops doing so.
+    pub fn set_cut(&mut self, link: usize, cut: bool) {
+        self.segments[link].cut = cut;
+    }
+
+    /// Takes a link down or up, and tells its ends.
+    pub fn set_carrier(&mut self, link: usize, carrier: bool) {
+        self.segments[link].carrier = carrier;
+        for (index, circuit) in self.segments[link].ends.clone() {
+            self.tell_link(index, circuit, carrier);
+        }
+    }
+
+    /// Its addresses are link-local, so that a node advertises only the prefixes it is given.
+    fn tell_link(&mut self, index: usize, circuit: CircuitId, carrier: bool) {
+        let [.., high, middle, low] = system(index).0;
+        let link = Link {
+            mac: Mac([2, 0, high, middle, low, circuit.get()]),
+            mtu: 1500,
+            addresses: vec![
+                IpNet::new_assert(Ipv4Addr::new(169, 254, middle, low).into(), 16),
+                IpNet::new_assert(
+                    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, middle.into(), low.into()).into(),
+                    64,
+                ),
+            ],
+        };
+        if let Some(node) = &mut self.stations[index].node {
+            node.set_link(self.now, circuit, carrier.then_some(link));
+            self.wake(index, self.now);
+        }
+    }
+
+    /// Kills a node without a word to its neighbours.
+    pub fn stop(&mut self, index: usize) {
+        self.stations[index].node = None;
+    }
+
+    /// Starts a node afresh: it remembers its settings, and neither LSPs nor items.
+    pub fn start(&mut self, index: usize) {
+        self.starts += 1;
+        let seed = Seed {
+            random: self.random.next(),
+            esn_session: self.starts * Seed::SESSIONS_PER_RUN,
+        };
+        let station = &mut self.stations[index];
+        station.node = Some(Node::new(self.now, station.config.clone(), seed));
+        for (circuit, link) in station.links.clone() {
+            self.tell_link(index, circuit, self.segments[link].carrier);
+        }
+        self.wake(index, self.now);
+    }
+
+    pub fn is_running(&self, index: usize) -> bool {
+        self.stations[index].node.is_some()
+    }
+
+    pub fn reconfigure(&mut self, index: usize, change: impl FnOnce(&mut Config)) {
+        let station = &mut self.stations[index];
+        change(&mut station.config);
+        if let Some(node) = &mut station.node {
+            node.reconfigure(self.now, station.config.clone());
+            self.wake(index, self.now);
+        }
+    }
+
+    /// # Panics
+    /// If the node is stopped.
+    pub fn node(&self, index: usize) -> &Node {
+        self.stations[index].node.as_ref().expect("a running node")
+    }
+
+    /// # Panics
+    /// If the node is stopped.
+    pub fn node_mut(&mut self, index: usize) -> &mut Node {
+        self.wake(index, self.now);
+        self.stations[index].node.as_mut().expect("a running node")
+    }
+
+    /// Lets time pass, and drops the nodes' events.
+    pub fn run(&mut self, span: Duration) {
+        self.run_with(span, |_, _, _| {});
+    }
+
+    /// Lets time pass. `listener` gets each event with its node, whose items it may change.
+    ///
+    /// # Panics
+    /// If a node's deadline stays in the past, which would spin a real one.
+    pub fn run_with(&mut self, span: Duration, mut listener: impl FnMut(usize, &mut Node, Event)) {
+        let end = self.now + span;
+        loop {
+            let arrival = self
+                .in_flight
+                .first_key_value()
+                .map_or(Time::NEVER, |(&(time, _), _)| time);
+            let wake = self.wakes.first().map_or(Time::NEVER, |&(time, _)| time);
+            if arrival.min(wake) > end {
+                break;
+            }
+            self.now = arrival.min(wake);
+            if arrival <= wake {
+                self.deliver();
+            } else if let Some((_, index)) = self.wakes.pop_first() {
+                self.turn(index, &mut listener);
+            }
+        }
+        self.now = end;
+    }
+
+    fn wake(&mut self, index: usize, at: Time) {
+        let old = std::mem::replace(&mut self.stations[index].wake_at, at);
+        self.wakes.remove(&(old, index));
+        self.wakes.insert((at, index));
+    }
+
+    fn deliver(&mut self) {
+        if let Some((_, (index, circuit, frame))) = self.in_flight.pop_first()
+            && let Some(node) = &mut self.stations[index].node
+        {
+            node.handle_frame(self.now, circuit, &frame);
+            self.wake(index, self.now);
+        }
+    }
+
+    fn turn(&mut self, index: usize, listener: &mut impl FnMut(usize, &mut Node, Event)) {
+        let Station {
+            node: Some(node),
+            spins,
+            ..
+        } = &mut self.stations[index]
+        else {
+            return;
+        };
+        node.advance(self.now);
+        while let Some(event) = node.poll_event() {
+            listener(index, node, event);
+        }
+        let deadline = node.deadline();
+        if deadline <= self.now {
+            *spins = (self.now, if spins.0 == self.now { spins.1 + 1 } else { 0 });
+            assert!(spins.1 < MAX_SPINS, "node {index} spins at {:?}", self.now);
+        }
+        let frames: Vec<_> = std::iter::from_fn(|| node.poll_transmit()).collect();
+        frames
+            .into_iter()
+            .for_each(|transmit| self.launch(index, transmit));
+        self.wake(index, deadline.max(self.now));
+    }
+
+    fn launch(&mut self, from: usize, Transmit { circuit, frame }: Transmit) {
+        let segment = &self.segments[self.stations[from].links[&circuit]];
+        if segment.cut || !segment.carrier {
+            return;
+        }
+        let frame: Rc<[u8]> = frame.into();
+        for &(index, circuit) in segment.ends.iter().filter(|&&end| end != (from, circuit)) {
+            let copies = 1 + usize::from(self.random.fraction() < self.faults.duplication);
+            for _ in 0..copies {
+                if self.random.fraction() >= self.faults.loss {
+                    let arrival =
+                        self.now + LATENCY + self.faults.jitter.mul_f64(self.random.fraction());
+                    self.frames += 1;
+                    self.in_flight
+                        .insert((arrival, self.frames), (index, circuit, frame.clone()));
+                }
+            }
+        }
+    }
+}

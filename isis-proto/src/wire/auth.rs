@@ -1,0 +1,191 @@
+//! Authentication: clear text (ISO 10589), HMAC-MD5 (RFC 5304) and HMAC-SHA (RFC 5310).
+
+use std::fmt;
+use std::ops::Range;
+
+use hmac::digest::Digest;
+use hmac::{EagerHash, Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+
+use super::pdu::{CHECKSUM_AT, LIFETIME_AT};
+use super::{Header, Pdu, registry};
+
+const CLEARTEXT: u8 = 1;
+const GENERIC_CRYPTO: u8 = 3;
+const HMAC_MD5: u8 = 54;
+/// Stands in for the digest while it is computed (RFC 5310 section 3.3).
+const APAD: [u8; 4] = [0x87, 0x8f, 0xe1, 0xf3];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Algorithm {
+    #[serde(rename = "cleartext")]
+    Cleartext,
+    #[serde(rename = "hmac-md5")]
+    HmacMd5,
+    #[serde(rename = "hmac-sha-1")]
+    HmacSha1,
+    #[serde(rename = "hmac-sha-224")]
+    HmacSha224,
+    #[serde(rename = "hmac-sha-256")]
+    HmacSha256,
+    #[serde(rename = "hmac-sha-384")]
+    HmacSha384,
+    #[serde(rename = "hmac-sha-512")]
+    HmacSha512,
+}
+
+impl Algorithm {
+    /// Whether PDUs name their key.
+    pub fn has_key_id(self) -> bool {
+        !matches!(self, Self::Cleartext | Self::HmacMd5)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AuthError {
+    #[error("no authentication")]
+    Missing,
+    #[error("no key has that algorithm and ID")]
+    UnknownKey,
+    #[error("wrong key")]
+    Failed,
+}
+
+/// A shared secret. `Debug` does not show it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key {
+    algorithm: Algorithm,
+    id: u16,
+    secret: Vec<u8>,
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({:?}, {})", self.algorithm, self.id)
+    }
+}
+
+impl Key {
+    /// The most that a TLV holds of a password.
+    pub const MAX_SECRET_LEN: usize = 254;
+    /// The size of HMAC-SHA-512's TLV.
+    pub(crate) const LONGEST_HMAC_TLV: usize = 69;
+
+    /// `None` if the secret is empty or too long. Only the SHA algorithms use `id`.
+    pub fn new(algorithm: Algorithm, id: u16, secret: &[u8]) -> Option<Self> {
+        let fits = (1..=Self::MAX_SECRET_LEN).contains(&secret.len());
+        fits.then(|| Self {
+            algorithm,
+            id,
+            secret: secret.to_vec(),
+        })
+    }
+
+    pub fn is_hmac(&self) -> bool {
+        self.algorithm != Algorithm::Cleartext
+    }
+
+    /// The octets of the TLV's value before the password or digest.
+    fn preamble(&self) -> Vec<u8> {
+        match self.algorithm {
+            Algorithm::Cleartext => vec![CLEARTEXT],
+            Algorithm::HmacMd5 => vec![HMAC_MD5],
+            _ => [&[GENERIC_CRYPTO][..], &self.id.to_be_bytes()].concat(),
+        }
+    }
+
+    pub(super) fn proof_len(&self) -> usize {
+        match self.algorithm {
+            Algorithm::Cleartext => self.secret.len(),
+            Algorithm::HmacMd5 => 16,
+            Algorithm::HmacSha1 => 20,
+            Algorithm::HmacSha224 => 28,
+            Algorithm::HmacSha256 => 32,
+            Algorithm::HmacSha384 => 48,
+            Algorithm::HmacSha512 => 64,
+        }
+    }
+
+    /// The TLV's value with zeros for the proof.
+    pub(super) fn blank_value(&self) -> Vec<u8> {
+        let mut value = self.preamble();
+        value.resize(value.len() + self.proof_len(), 0);
+        value
+    }
+
+    /// The size of the whole TLV.
+    pub(crate) fn tlv_len(&self) -> usize {
+        2 + self.blank_value().len()
+    }
+
+    /// The password, or the digest of `pdu`, that belongs at `place`.
+    pub(super) fn proof(&self, pdu: &[u8], is_lsp: bool, place: Range<usize>) -> Vec<u8> {
+        let digest: fn(&[u8], &[u8]) -> Vec<u8> = match self.algorithm {
+            Algorithm::Cleartext => return self.secret.clone(),
+            Algorithm::HmacMd5 => hmac::<md5::Md5>,
+            Algorithm::HmacSha1 => hmac_sha::<sha1::Sha1>,
+            Algorithm::HmacSha224 => hmac_sha::<sha2::Sha224>,
+            Algorithm::HmacSha256 => hmac_sha::<sha2::Sha256>,
+            Algorithm::HmacSha384 => hmac_sha::<sha2::Sha384>,
+            Algorithm::HmacSha512 => hmac_sha::<sha2::Sha512>,
+        };
+        let filler = if self.algorithm.has_key_id() {
+            APAD
+        } else {
+            [0; 4]
+        };
+        let mut text = pdu.to_vec();
+        text[place].as_chunks_mut().0.fill(filler);
+        if is_lsp {
+            text[LIFETIME_AT..][..2].fill(0);
+            text[CHECKSUM_AT..][..2].fill(0);
+        }
+        digest(&self.secret, &text)
+    }
+}
+
+fn hmac<D: EagerHash>(key: &[u8], text: &[u8]) -> Vec<u8> {
+    let mac = Hmac::<D>::new_from_slice(key).expect("HMAC takes a key of any length");
+    mac.chain_update(text).finalize().into_bytes().to_vec()
+}
+
+/// RFC 5310 section 3.3 hashes a key that is longer than the digest; plain HMAC does so only for
+/// one that is longer than the block.
+fn hmac_sha<D: EagerHash + Digest>(key: &[u8], text: &[u8]) -> Vec<u8> {
+    if key.len() > <D as Digest>::output_size() {
+        hmac::<D>(&D::digest(key), text)
+    } else {
+        hmac::<D>(key, text)
+    }
+}
+
+/// Checks, in constant time, that one of `keys` vouches for the PDU. With no keys, all pass.
+///
+/// Only the first authentication TLV counts, so a forged PDU costs one digest a key at most.
+pub fn authenticate(pdu: &Pdu<'_>, keys: &[Key]) -> Result<(), AuthError> {
+    if keys.is_empty() {
+        return Ok(());
+    }
+    let tlv = (pdu.tlvs())
+        .find(|tlv| tlv.code == registry::AUTHENTICATION && !tlv.truncated)
+        .ok_or(AuthError::Missing)?;
+    let is_lsp = matches!(pdu.header, Header::Lsp { .. });
+    let end = tlv.offset + tlv.value.len();
+    let mut error = AuthError::UnknownKey;
+    for key in keys {
+        let Some(offered) = tlv.value.strip_prefix(&key.preamble()[..]) else {
+            continue;
+        };
+        error = AuthError::Failed;
+        if offered.len() == key.proof_len()
+            && key
+                .proof(pdu.bytes(), is_lsp, end - offered.len()..end)
+                .ct_eq(offered)
+                .into()
+        {
+            return Ok(());
+        }
+    }
+    Err(error)
+}
