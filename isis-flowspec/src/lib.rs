@@ -12,6 +12,7 @@ mod lint;
 mod nlri;
 mod prefix;
 mod rule;
+pub mod table;
 mod term;
 pub mod text;
 pub mod tlv;

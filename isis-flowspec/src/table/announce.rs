@@ -53,7 +53,9 @@ impl Announcer {
         if !plan.changes.is_empty() {
             change_items(plan.changes)?;
         }
-        plan.outcomes.into_iter().for_each(|(filter, placed)| self.record(filter, placed));
+        plan.outcomes
+            .into_iter()
+            .for_each(|(filter, placed)| self.record(filter, placed));
         Ok(())
     }
 
@@ -89,9 +91,9 @@ impl Announcer {
             let own = own_items(table, filter, announced(table, filter));
             set_no_room(table, filter, own.is_none());
             let mut wanted = own.unwrap_or_default();
-            wanted.extend(table.leaks(filter).into_iter().filter_map(|(level, candidate, from)| {
-                place(table, level, &candidate.rule(filter), Some(from))
-            }));
+            wanted.extend(table.leaks(filter).into_iter().filter_map(
+                |(level, candidate, from)| place(table, level, &candidate.rule(filter), Some(from)),
+            ));
             self.waiting.remove(filter);
             plan.add(filter, self.placed(filter), wanted);
         }
@@ -143,12 +145,22 @@ struct Plan {
 impl Plan {
     fn add(&mut self, filter: &Filter, old: &[Placed], wanted: Vec<Placed>) {
         let before = self.changes.len();
-        let stays = |old: &Placed| wanted.iter().any(|new| (new.level, new.key) == (old.level, old.key));
-        self.changes.extend(old.iter().filter(|old| !stays(old)).map(Placed::withdrawal));
-        self.changes.extend(wanted.iter().filter(|new| !old.contains(new)).map(|new| ItemChange {
-            item: Some(new.item.clone()),
-            ..new.withdrawal()
-        }));
+        let stays = |old: &Placed| {
+            wanted
+                .iter()
+                .any(|new| (new.level, new.key) == (old.level, old.key))
+        };
+        self.changes
+            .extend(old.iter().filter(|old| !stays(old)).map(Placed::withdrawal));
+        self.changes.extend(
+            wanted
+                .iter()
+                .filter(|new| !old.contains(new))
+                .map(|new| ItemChange {
+                    item: Some(new.item.clone()),
+                    ..new.withdrawal()
+                }),
+        );
         if self.changes.len() > before {
             self.outcomes.push((filter.clone(), wanted));
         }
@@ -157,14 +169,20 @@ impl Plan {
 
 impl Placed {
     fn withdrawal(&self) -> ItemChange {
-        ItemChange { level: self.level, key: self.key, item: None }
+        ItemChange {
+            level: self.level,
+            key: self.key,
+            item: None,
+        }
     }
 }
 
 /// Whether it is valid here has no say: each receiver validates for itself.
 fn announced<'a>(table: &'a Table, filter: &Filter) -> Option<&'a Candidate> {
     let candidates = table.slots.get(filter)?.candidates.iter();
-    candidates.map(|(candidate, _)| candidate).find(|candidate| candidate.source.is_announced())
+    candidates
+        .map(|(candidate, _)| candidate)
+        .find(|candidate| candidate.source.is_announced())
 }
 
 /// `None` if the rule is too long for an entry.
@@ -172,19 +190,30 @@ fn own_items(table: &Table, filter: &Filter, own: Option<&Candidate>) -> Option<
     let Some(rule) = own.map(|candidate| candidate.rule(filter)) else {
         return Some(Vec::new());
     };
-    table.levels.iter().map(|level| place(table, level, &rule, None)).collect()
+    table
+        .levels
+        .iter()
+        .map(|level| place(table, level, &rule, None))
+        .collect()
 }
 
 fn place(table: &Table, level: Level, rule: &Rule, from: Option<LeakedFrom>) -> Option<Placed> {
     let bytes = tlv::encode_entry(rule, from, &table.codes).ok()?.into();
     // The leading one keeps a copy's key apart from the own rule's, whatever the originator.
     let salt = from.map_or(0, |from| {
-        from.originator.0.iter().fold(1, |salt, &octet| salt << 8 | u64::from(octet))
+        from.originator
+            .0
+            .iter()
+            .fold(1, |salt, &octet| salt << 8 | u64::from(octet))
     });
     Some(Placed {
         level,
         key: ItemKey(rule.id().0 ^ salt),
-        item: Item { tlv: table.codes.tlv, flags: tlv::flags(rule), bytes },
+        item: Item {
+            tlv: table.codes.tlv,
+            flags: tlv::flags(rule),
+            bytes,
+        },
         leaked: from.is_some(),
     })
 }

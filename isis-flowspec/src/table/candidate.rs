@@ -59,10 +59,21 @@ impl Learned {
     pub(super) fn new(level: Level, lsp: LspId, leaked_from: Option<LeakedFrom>) -> Self {
         let (originator, path) = match leaked_from {
             None => (lsp.system, Path::Direct),
-            Some(LeakedFrom { down: false, originator }) => (originator, Path::LeakedUp),
-            Some(LeakedFrom { down: true, originator }) => (originator, Path::LeakedDown),
+            Some(LeakedFrom {
+                down: false,
+                originator,
+            }) => (originator, Path::LeakedUp),
+            Some(LeakedFrom {
+                down: true,
+                originator,
+            }) => (originator, Path::LeakedDown),
         };
-        Self { originator, path, level, lsp }
+        Self {
+            originator,
+            path,
+            level,
+            lsp,
+        }
     }
 }
 
@@ -77,11 +88,21 @@ pub struct Candidate {
 
 impl Candidate {
     pub(super) fn new(source: Source, rule: &Rule) -> Self {
-        Self { source, actions: rule.actions, strict: rule.strict, leak: rule.leak }
+        Self {
+            source,
+            actions: rule.actions,
+            strict: rule.strict,
+            leak: rule.leak,
+        }
     }
 
     pub fn rule(&self, filter: &Filter) -> Rule {
-        Rule { filter: filter.clone(), actions: self.actions, strict: self.strict, leak: self.leak }
+        Rule {
+            filter: filter.clone(),
+            actions: self.actions,
+            strict: self.strict,
+            leak: self.leak,
+        }
     }
 }
 
@@ -102,7 +123,10 @@ pub enum Invalid {
     /// Strict, and no route covers the destination.
     NoRoute,
     /// Strict, and the destination's best match is the route of other systems.
-    OthersRoute { route: IpNet, originators: Vec<SystemId> },
+    OthersRoute {
+        route: IpNet,
+        originators: Vec<SystemId>,
+    },
     /// Strict, and the destination has an offset (RFC 8956 section 5).
     DestinationOffset,
     /// A leaked copy that names this node as its first originator.

@@ -15,7 +15,11 @@ impl Table {
     /// The copies to make of rules with `filter`: at most one for each first originator and
     /// direction, since the policy of a node beyond may accept one originator and not another.
     pub(super) fn leaks(&self, filter: &Filter) -> Vec<(Level, Candidate, LeakedFrom)> {
-        let Some(slot) = self.slots.get(filter).filter(|_| self.levels == Levels::Both) else {
+        let Some(slot) = self
+            .slots
+            .get(filter)
+            .filter(|_| self.levels == Levels::Both)
+        else {
             return Vec::new();
         };
         let valid: Vec<(Learned, Candidate)> = (slot.candidates.iter())
@@ -27,12 +31,16 @@ impl Table {
         for rivals in valid.chunk_by(|(a, _), (b, _)| a.originator == b.originator) {
             for level in Level::BOTH {
                 let into = level.other();
-                let is_there = |(from, _): &(Learned, _)| from.level == into && from.path == Path::Direct;
+                let is_there =
+                    |(from, _): &(Learned, _)| from.level == into && from.path == Path::Direct;
                 let best = rivals.iter().find(|(from, candidate)| {
                     from.level == level && candidate.leak && self.may_leak(from)
                 });
                 if let Some(&(from, candidate)) = best.filter(|_| !rivals.iter().any(is_there)) {
-                    let mark = LeakedFrom { down: into == Level::L1, originator: from.originator };
+                    let mark = LeakedFrom {
+                        down: into == Level::L1,
+                        originator: from.originator,
+                    };
                     leaks.push((into, candidate, mark));
                 }
             }

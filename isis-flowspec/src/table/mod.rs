@@ -117,7 +117,11 @@ impl Table {
 
     /// Sets the rule that one of this node's own sources has for a filter.
     pub fn set_own(&mut self, source: Source, rule: &Rule) {
-        self.edit(&rule.filter, |old| old.source == source, Some(Candidate::new(source, rule)));
+        self.edit(
+            &rule.filter,
+            |old| old.source == source,
+            Some(Candidate::new(source, rule)),
+        );
     }
 
     pub fn remove_own(&mut self, source: Source, filter: &Filter) {
@@ -133,14 +137,19 @@ impl Table {
         tlvs: &[impl AsRef<[u8]>],
     ) -> Vec<Malformed> {
         let mut new = LspContent::default();
-        for entry in tlvs.iter().flat_map(|value| tlv::decode(value.as_ref(), &self.codes)) {
+        for entry in tlvs
+            .iter()
+            .flat_map(|value| tlv::decode(value.as_ref(), &self.codes))
+        {
             match entry {
                 Err(malformed) if new.malformed.contains(&malformed) => {}
                 Err(malformed) => new.malformed.push(malformed),
                 Ok(entry) => {
                     let source = Source::Isis(Learned::new(level, lsp, entry.leaked_from));
                     let rules = entry.rules.iter();
-                    new.rules.extend(rules.map(|rule| (rule.filter.clone(), Candidate::new(source, rule))));
+                    new.rules.extend(
+                        rules.map(|rule| (rule.filter.clone(), Candidate::new(source, rule))),
+                    );
                 }
             }
         }
@@ -160,7 +169,12 @@ impl Table {
         fresh
     }
 
-    fn edit(&mut self, filter: &Filter, remove: impl Fn(&Candidate) -> bool, add: Option<Candidate>) {
+    fn edit(
+        &mut self,
+        filter: &Filter,
+        remove: impl Fn(&Candidate) -> bool,
+        add: Option<Candidate>,
+    ) {
         let mut entry = match self.slots.entry(filter.clone()) {
             MapEntry::Occupied(entry) => entry,
             MapEntry::Vacant(_) if add.is_none() => return,
@@ -173,7 +187,12 @@ impl Table {
         let reaches_lsps = |candidate: &Candidate| {
             candidate.source.is_announced() || (candidate.leak && self.levels == Levels::Both)
         };
-        if candidates.iter().map(|(candidate, _)| candidate).chain(&add).any(reaches_lsps) {
+        if candidates
+            .iter()
+            .map(|(candidate, _)| candidate)
+            .chain(&add)
+            .any(reaches_lsps)
+        {
             self.unannounced.push(filter.clone());
         }
 
@@ -183,7 +202,10 @@ impl Table {
             let validity = self.topology.validate(filter, &new, Validity::Unreachable);
             // Nearly every filter has one candidate, and a vector would make room for four.
             candidates.reserve_exact(1);
-            candidates.insert(candidates.partition_point(|(other, _)| *other < new), (new, validity));
+            candidates.insert(
+                candidates.partition_point(|(other, _)| *other < new),
+                (new, validity),
+            );
         }
         self.own_filters += has_own(candidates);
         if candidates.is_empty() {
@@ -235,46 +257,68 @@ impl Table {
     /// In order of precedence.
     pub fn in_force(&self) -> impl Iterator<Item = (&Filter, &Candidate)> {
         self.outcomes().filter_map(|outcome| {
-            outcome.winner.filter(|_| outcome.has_place).map(|winner| (outcome.filter, winner))
+            outcome
+                .winner
+                .filter(|_| outcome.has_place)
+                .map(|winner| (outcome.filter, winner))
         })
     }
 
     /// Every candidate in order of precedence, less the further copies of a winning rule that
     /// two levels or two leakers make.
     pub fn verdicts(&self) -> impl Iterator<Item = (&Filter, &Candidate, Verdict)> {
-        self.outcomes().flat_map(move |Outcome { filter, slot, winner, has_place }| {
-            slot.candidates.iter().filter_map(move |(candidate, validity)| {
-                let verdict = match (winner, self.refusal(filter, slot, candidate)) {
-                    (Some(winner), _) if winner == candidate && has_place => Verdict::InForce,
-                    (Some(winner), _) if winner == candidate => Verdict::Refused(Refusal::MaxRules),
-                    (Some(winner), _) if self.is_copy(candidate, winner) => return None,
-                    _ if *validity != Validity::Valid => {
-                        self.topology.explain(filter, candidate, *validity)
-                    }
-                    (_, Some(refusal)) => Verdict::Refused(refusal),
-                    (winner, None) => Verdict::Superseded(winner?.source),
-                };
-                Some((filter, candidate, verdict))
-            })
-        })
+        self.outcomes().flat_map(
+            move |Outcome {
+                      filter,
+                      slot,
+                      winner,
+                      has_place,
+                  }| {
+                slot.candidates
+                    .iter()
+                    .filter_map(move |(candidate, validity)| {
+                        let verdict = match (winner, self.refusal(filter, slot, candidate)) {
+                            (Some(winner), _) if winner == candidate && has_place => {
+                                Verdict::InForce
+                            }
+                            (Some(winner), _) if winner == candidate => {
+                                Verdict::Refused(Refusal::MaxRules)
+                            }
+                            (Some(winner), _) if self.is_copy(candidate, winner) => return None,
+                            _ if *validity != Validity::Valid => {
+                                self.topology.explain(filter, candidate, *validity)
+                            }
+                            (_, Some(refusal)) => Verdict::Refused(refusal),
+                            (winner, None) => Verdict::Superseded(winner?.source),
+                        };
+                        Some((filter, candidate, verdict))
+                    })
+            },
+        )
     }
 
-    /// The entries that are ignored, with the LSPs that hold them.
-    pub fn malformed(&self) -> impl Iterator<Item = (Level, LspId, &Malformed)> {
+    /// The entries that are ignored, and where they are.
+    pub fn malformed(&self) -> impl Iterator<Item = (Source, &Malformed)> {
         self.lsps.iter().flat_map(|(&(level, lsp), content)| {
-            content.malformed.iter().map(move |entry| (level, lsp, entry))
+            let source = Source::Isis(Learned::new(level, lsp, None));
+            content.malformed.iter().map(move |entry| (source, entry))
         })
     }
 
     /// The first originator of rules from `source`.
     pub fn originator(&self, source: Source) -> SystemId {
-        source.learned().map_or(self.topology.own, |learned| learned.originator)
+        source
+            .learned()
+            .map_or(self.topology.own, |learned| learned.originator)
     }
 
     fn is_copy(&self, candidate: &Candidate, winner: &Candidate) -> bool {
         !candidate.source.is_own()
             && self.originator(candidate.source) == self.originator(winner.source)
-            && Candidate { source: winner.source, ..*candidate } == *winner
+            && Candidate {
+                source: winner.source,
+                ..*candidate
+            } == *winner
     }
 
     fn refusal(&self, filter: &Filter, slot: &Slot, candidate: &Candidate) -> Option<Refusal> {
@@ -286,25 +330,47 @@ impl Table {
 
     /// A refused candidate does not compete, or any system could block a permitted one's rule.
     fn winner<'a>(&self, filter: &Filter, slot: &'a Slot) -> Option<&'a Candidate> {
-        let mut valid = slot.candidates.iter().filter(|(_, validity)| *validity == Validity::Valid);
-        valid.find_map(|(candidate, _)| self.refusal(filter, slot, candidate).is_none().then_some(candidate))
+        let mut valid = slot
+            .candidates
+            .iter()
+            .filter(|(_, validity)| *validity == Validity::Valid);
+        valid.find_map(|(candidate, _)| {
+            self.refusal(filter, slot, candidate)
+                .is_none()
+                .then_some(candidate)
+        })
     }
 
     /// `max-rules` goes first to this node's own rules and then to others', each by precedence.
     fn outcomes(&self) -> impl Iterator<Item = Outcome<'_>> {
-        let winners = || self.slots.iter().map(|(filter, slot)| (filter, slot, self.winner(filter, slot)));
+        let winners = || {
+            self.slots
+                .iter()
+                .map(|(filter, slot)| (filter, slot, self.winner(filter, slot)))
+        };
         let most = self.policy.max_rules;
         let own = match self.slots.len() <= most {
             true => 0,
-            false => winners().filter(|(.., winner)| winner.is_some_and(|w| w.source.is_own())).count(),
+            false => winners()
+                .filter(|(.., winner)| winner.is_some_and(|w| w.source.is_own()))
+                .count(),
         };
         let (mut own_places, mut other_places) = (most, most.saturating_sub(own));
         winners().map(move |(filter, slot, winner)| {
             let has_place = winner.is_some_and(|winner| {
-                let places = if winner.source.is_own() { &mut own_places } else { &mut other_places };
+                let places = if winner.source.is_own() {
+                    &mut own_places
+                } else {
+                    &mut other_places
+                };
                 places.checked_sub(1).map(|left| *places = left).is_some()
             });
-            Outcome { filter, slot, winner, has_place }
+            Outcome {
+                filter,
+                slot,
+                winner,
+                has_place,
+            }
         })
     }
 }

@@ -27,7 +27,11 @@ pub(super) struct Topology {
 
 impl Topology {
     pub fn new(own: SystemId) -> Self {
-        Self { own, routing: Routing::default(), lost: FxHashMap::default() }
+        Self {
+            own,
+            routing: Routing::default(),
+            lost: FxHashMap::default(),
+        }
     }
 
     pub fn set_routing(&mut self, routing: Routing, now: Instant) {
@@ -36,14 +40,16 @@ impl Topology {
             let gone = before.filter(|&&system| !routing.levels[level].reaches(system));
             self.lost.extend(gone.map(|&system| ((level, system), now)));
         }
-        self.lost.retain(|&(level, system), _| !routing.levels[level].reaches(system));
+        self.lost
+            .retain(|&(level, system), _| !routing.levels[level].reaches(system));
         self.routing = routing;
     }
 
     /// Returns whether any hold has ended.
     pub fn end_holds(&mut self, hold: Duration, now: Instant) -> bool {
         let before = self.lost.len();
-        self.lost.retain(|_, since| now.saturating_duration_since(*since) < hold);
+        self.lost
+            .retain(|_, since| now.saturating_duration_since(*since) < hold);
         self.lost.len() < before
     }
 
@@ -71,10 +77,15 @@ impl Topology {
     /// The verdict on a candidate that is not valid.
     pub fn explain(&self, filter: &Filter, candidate: &Candidate, validity: Validity) -> Verdict {
         match self.check(filter, candidate) {
-            Err(Fault::Plain(invalid)) if validity == Validity::Invalid => Verdict::Invalid(invalid),
+            Err(Fault::Plain(invalid)) if validity == Validity::Invalid => {
+                Verdict::Invalid(invalid)
+            }
             Err(Fault::OthersRoute(route)) if validity == Validity::Invalid => {
                 let originators = route.originators.to_vec();
-                Verdict::Invalid(Invalid::OthersRoute { route: route.prefix, originators })
+                Verdict::Invalid(Invalid::OthersRoute {
+                    route: route.prefix,
+                    originators,
+                })
             }
             _ => Verdict::Unreachable,
         }
@@ -88,8 +99,13 @@ impl Topology {
         let Some(destination) = candidate.strict.then(|| filter.destination()).flatten() else {
             return Ok(());
         };
-        let network = destination.network().ok_or(Fault::Plain(Invalid::DestinationOffset))?;
-        let route = self.routing.best_match(network).ok_or(Fault::Plain(Invalid::NoRoute))?;
+        let network = destination
+            .network()
+            .ok_or(Fault::Plain(Invalid::DestinationOffset))?;
+        let route = self
+            .routing
+            .best_match(network)
+            .ok_or(Fault::Plain(Invalid::NoRoute))?;
         // A leaked copy is checked against its leaker, which validated the original and is the
         // one that brings the route into this level.
         let advertiser = learned.map_or(self.own, |from| from.lsp.system);

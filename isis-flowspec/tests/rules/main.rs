@@ -1,8 +1,10 @@
 //! The rule model through its public face: wire format, order, text, validation and leaking.
 
 mod generate;
+mod leak;
 mod nlri;
 mod order;
+mod table;
 mod text;
 mod tlv;
 

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use isis_flowspec::table::{Announcer, Invalid, Policy, Refusal, Source, Table, Verdict};
 use isis_flowspec::tlv::{self, CodePoints, LeakedFrom};
 use isis_proto::Level::{self, L1, L2};
-use isis_proto::{ItemChange, ItemKey, Levels, NodeId, Preference, Route, RouteTable, Routing, SystemId};
+use isis_proto::{
+    ItemChange, ItemKey, Levels, NodeId, Preference, Route, RouteTable, Routing, SystemId,
+};
 
 use crate::rule;
 
@@ -27,16 +29,25 @@ fn table(levels: Levels, policy: Policy) -> Table {
 /// The same systems in both levels, and routes in level 2.
 fn routing(reachable: &[u8], routes: &[(&str, &[u8])]) -> Routing {
     let systems = |numbers: &[u8]| numbers.iter().copied().map(system).collect::<Vec<_>>();
-    let route = |(prefix, by): &(&str, &[u8])| Route::new(prefix.parse().unwrap(), Preference::Level2, &systems(by));
+    let route = |(prefix, by): &(&str, &[u8])| {
+        Route::new(prefix.parse().unwrap(), Preference::Level2, &systems(by))
+    };
     let mut routing = Routing::default();
     routing.levels[L1] = Arc::new(RouteTable::new(systems(reachable), Vec::new()));
-    routing.levels[L2] = Arc::new(RouteTable::new(systems(reachable), routes.iter().map(route).collect()));
+    routing.levels[L2] = Arc::new(RouteTable::new(
+        systems(reachable),
+        routes.iter().map(route).collect(),
+    ));
     routing
 }
 
 fn value(text: &str, from: Option<LeakedFrom>) -> Vec<u8> {
     let rule = rule(text);
-    [vec![tlv::flags(&rule)], tlv::encode_entry(&rule, from, &CodePoints::default()).unwrap()].concat()
+    [
+        vec![tlv::flags(&rule)],
+        tlv::encode_entry(&rule, from, &CodePoints::default()).unwrap(),
+    ]
+    .concat()
 }
 
 fn hear(table: &mut Table, from: u8, rules: &[&str]) {
@@ -45,8 +56,15 @@ fn hear(table: &mut Table, from: u8, rules: &[&str]) {
 }
 
 fn hear_copy(table: &mut Table, level: Level, leaker: u8, first: u8, text: &str) {
-    let from = LeakedFrom { down: level == L1, originator: system(first) };
-    table.set_lsp(level, NodeId::from(system(leaker)).fragment(1), &[value(text, Some(from))]);
+    let from = LeakedFrom {
+        down: level == L1,
+        originator: system(first),
+    };
+    table.set_lsp(
+        level,
+        NodeId::from(system(leaker)).fragment(1),
+        &[value(text, Some(from))],
+    );
 }
 
 fn verdicts(table: &Table) -> Vec<Verdict> {
@@ -54,7 +72,10 @@ fn verdicts(table: &Table) -> Vec<Verdict> {
 }
 
 fn in_force(table: &Table) -> Vec<String> {
-    table.in_force().map(|(filter, winner)| winner.rule(filter).to_string()).collect()
+    table
+        .in_force()
+        .map(|(filter, winner)| winner.rule(filter).to_string())
+        .collect()
 }
 
 #[test]
@@ -62,15 +83,30 @@ fn a_strict_rule_is_valid_only_from_an_originator_of_the_best_match() {
     let mut table = table(Levels::L2, Policy::default());
     hear(&mut table, 1, &[STRICT]);
     let others = |route: &str| {
-        Verdict::Invalid(Invalid::OthersRoute { route: route.parse().unwrap(), originators: vec![system(2)] })
+        Verdict::Invalid(Invalid::OthersRoute {
+            route: route.parse().unwrap(),
+            originators: vec![system(2)],
+        })
     };
     let cases: [(&[(&str, &[u8])], _); 7] = [
         (&[], Verdict::Invalid(Invalid::NoRoute)),
         (&[("10.0.0.0/8", &[1])], Verdict::InForce),
-        (&[("10.0.0.0/8", &[1]), ("10.1.0.0/16", &[2])], others("10.1.0.0/16")),
-        (&[("10.0.0.0/8", &[1]), ("10.1.0.0/16", &[2, 1])], Verdict::InForce),
-        (&[("10.1.2.0/25", &[1]), ("0.0.0.0/0", &[2])], others("0.0.0.0/0")),
-        (&[("10.1.2.0/24", &[1]), ("10.1.2.0/25", &[2])], Verdict::InForce),
+        (
+            &[("10.0.0.0/8", &[1]), ("10.1.0.0/16", &[2])],
+            others("10.1.0.0/16"),
+        ),
+        (
+            &[("10.0.0.0/8", &[1]), ("10.1.0.0/16", &[2, 1])],
+            Verdict::InForce,
+        ),
+        (
+            &[("10.1.2.0/25", &[1]), ("0.0.0.0/0", &[2])],
+            others("0.0.0.0/0"),
+        ),
+        (
+            &[("10.1.2.0/24", &[1]), ("10.1.2.0/25", &[2])],
+            Verdict::InForce,
+        ),
         (&[("::/0", &[1])], Verdict::Invalid(Invalid::NoRoute)),
     ];
     for (routes, expected) in cases {
@@ -84,9 +120,20 @@ fn validation_needs_the_s_bit_and_a_destination() {
     let mut table = table(Levels::L2, Policy::default());
     table.set_routing(routing(&[1], &[("::/0", &[1])]), Instant::now());
     let no_destination = "match source 192.0.2.0/24 then discard with strict";
-    hear(&mut table, 1, &[DISCARD, no_destination, "match destination ::1/128 64 then discard with strict"]);
+    hear(
+        &mut table,
+        1,
+        &[
+            DISCARD,
+            no_destination,
+            "match destination ::1/128 64 then discard with strict",
+        ],
+    );
     let offset = Verdict::Invalid(Invalid::DestinationOffset);
-    assert_eq!(verdicts(&table), [Verdict::InForce, Verdict::InForce, offset]);
+    assert_eq!(
+        verdicts(&table),
+        [Verdict::InForce, Verdict::InForce, offset]
+    );
 }
 
 #[test]
@@ -104,7 +151,13 @@ fn a_leaked_strict_rule_is_checked_against_its_leaker() {
 fn an_unreachable_originators_rules_go_after_the_hold() {
     for seconds in [0, 30] {
         let (hold, start) = (Duration::from_secs(seconds), Instant::now());
-        let mut table = table(Levels::L2, Policy { unreachable_hold: hold, ..Policy::default() });
+        let mut table = table(
+            Levels::L2,
+            Policy {
+                unreachable_hold: hold,
+                ..Policy::default()
+            },
+        );
         table.set_routing(routing(&[1], &[("10.0.0.0/8", &[1])]), start);
         hear(&mut table, 1, &[DISCARD, STRICT]);
         hear(&mut table, 77, &["match source 192.0.2.1 then discard"]);
@@ -135,7 +188,10 @@ fn own_rule_wins_then_the_lowest_first_originator_whatever_the_arrival() {
             }
         }
         table.set_own(Source::File, &rule(&marked(OWN)));
-        assert_eq!(verdicts(&table)[1..], vec![Verdict::Superseded(Source::File); 3]);
+        assert_eq!(
+            verdicts(&table)[1..],
+            vec![Verdict::Superseded(Source::File); 3]
+        );
         table.remove_own(Source::File, &rule(&marked(OWN)).filter);
         for (leaving, winner) in [(9, 1), (2, 2), (3, 3)] {
             assert_eq!(in_force(&table), [marked(winner)]);
@@ -147,26 +203,59 @@ fn own_rule_wins_then_the_lowest_first_originator_whatever_the_arrival() {
 
 #[test]
 fn a_rule_that_policy_refuses_blocks_no_other() {
-    let mut table = table(Levels::L2, Policy { originators: vec![system(2)], ..Policy::default() });
+    let mut table = table(
+        Levels::L2,
+        Policy {
+            originators: vec![system(2)],
+            ..Policy::default()
+        },
+    );
     hear(&mut table, 1, &["match destination 10.1.2.3 then accept"]);
     hear(&mut table, 2, &[DISCARD]);
-    assert_eq!(verdicts(&table), [Verdict::Refused(Refusal::Originators), Verdict::InForce]);
+    assert_eq!(
+        verdicts(&table),
+        [Verdict::Refused(Refusal::Originators), Verdict::InForce]
+    );
 }
 
 #[test]
 fn require_strict_wants_a_rule_that_is_really_checked() {
-    let mut table = table(Levels::L2, Policy { require_strict: true, ..Policy::default() });
+    let mut table = table(
+        Levels::L2,
+        Policy {
+            require_strict: true,
+            ..Policy::default()
+        },
+    );
     table.set_routing(routing(&[1], &[("10.0.0.0/8", &[1])]), Instant::now());
-    hear(&mut table, 1, &[DISCARD, STRICT, "ipv4 match port 53 then discard with strict"]);
+    hear(
+        &mut table,
+        1,
+        &[
+            DISCARD,
+            STRICT,
+            "ipv4 match port 53 then discard with strict",
+        ],
+    );
     table.set_own(Source::Command, &rule("ipv6 match port 53 then discard"));
     let refused = Verdict::Refused(Refusal::RequireStrict);
-    assert_eq!(verdicts(&table), [refused.clone(), Verdict::InForce, refused, Verdict::InForce]);
+    assert_eq!(
+        verdicts(&table),
+        [refused.clone(), Verdict::InForce, refused, Verdict::InForce]
+    );
 }
 
 #[test]
 fn max_rules_keeps_own_rules_then_the_highest_precedence() {
-    let mut table = table(Levels::L2, Policy { max_rules: 3, ..Policy::default() });
-    let [a, b, c, d] = [1, 2, 3, 4].map(|host| format!("match source 192.0.2.{host}/32 then discard"));
+    let mut table = table(
+        Levels::L2,
+        Policy {
+            max_rules: 3,
+            ..Policy::default()
+        },
+    );
+    let [a, b, c, d] =
+        [1, 2, 3, 4].map(|host| format!("match source 192.0.2.{host}/32 then discard"));
     hear(&mut table, 1, &[&c, &b]);
     hear(&mut table, 2, &[&a]);
     table.set_own(Source::Local, &rule(&d));
@@ -179,10 +268,16 @@ fn max_rules_keeps_own_rules_then_the_highest_precedence() {
 #[test]
 fn a_malformed_entry_is_reported_once_and_shown_while_it_stays() {
     let mut table = table(Levels::L2, Policy::default());
-    let (lsp, values) = (NodeId::from(system(1)).fragment(0), [vec![0, 2, 1, 9], value(DISCARD, None)]);
+    let (lsp, values) = (
+        NodeId::from(system(1)).fragment(0),
+        [vec![0, 2, 1, 9], value(DISCARD, None)],
+    );
     assert_eq!(table.set_lsp(L2, lsp, &values).len(), 1);
     assert_eq!(table.set_lsp(L2, lsp, &values).len(), 0);
-    assert_eq!((table.malformed().count(), in_force(&table)), (1, vec![DISCARD.into()]));
+    assert_eq!(
+        (table.malformed().count(), in_force(&table)),
+        (1, vec![DISCARD.into()])
+    );
     table.set_lsp(L2, lsp, &values[1..]);
     assert_eq!(table.malformed().count(), 0);
 }
@@ -195,7 +290,10 @@ struct Lsps {
 
 impl Lsps {
     fn with_room(room: usize) -> Self {
-        Self { room, items: Default::default() }
+        Self {
+            room,
+            items: Default::default(),
+        }
     }
 
     fn offer(&mut self, changes: Vec<ItemChange>) -> Vec<(Level, ItemKey)> {
@@ -204,7 +302,10 @@ impl Lsps {
             self.items.remove(&(level, key.0));
             match item {
                 Some(_) if self.values(level).len() == self.room => left_out.push((level, key)),
-                Some(item) => drop(self.items.insert((level, key.0), [&[item.flags][..], &item.bytes].concat())),
+                Some(item) => drop(
+                    self.items
+                        .insert((level, key.0), [&[item.flags][..], &item.bytes].concat()),
+                ),
                 None => {}
             }
         }
@@ -212,21 +313,37 @@ impl Lsps {
     }
 
     fn values(&self, level: Level) -> Vec<Vec<u8>> {
-        self.items.iter().filter(|((at, _), _)| *at == level).map(|(_, value)| value.clone()).collect()
+        self.items
+            .iter()
+            .filter(|((at, _), _)| *at == level)
+            .map(|(_, value)| value.clone())
+            .collect()
     }
 }
 
 #[test]
 fn only_valid_rules_with_the_l_bit_leak_and_keep_it() {
-    let mut table = table(Levels::Both, Policy { originators: vec![system(9)], ..Policy::default() });
+    let mut table = table(
+        Levels::Both,
+        Policy {
+            originators: vec![system(9)],
+            ..Policy::default()
+        },
+    );
     let (mut announcer, mut lsps) = (Announcer::default(), Lsps::with_room(9));
-    let [down, up, stays] = [1, 2, 3].map(|host| format!("match source 192.0.2.{host} then discard with leak"));
+    let [down, up, stays] =
+        [1, 2, 3].map(|host| format!("match source 192.0.2.{host} then discard with leak"));
     hear(&mut table, 1, &[DISCARD, &down, &format!("{STRICT} leak")]);
     table.set_lsp(L1, NodeId::from(system(2)).fragment(0), &[value(&up, None)]);
     hear_copy(&mut table, L1, 3, 77, &stays);
     announcer.offer(&mut table, |changes| lsps.offer(changes));
 
-    let from = |down, first| Some(LeakedFrom { down, originator: system(first) });
+    let from = |down, first| {
+        Some(LeakedFrom {
+            down,
+            originator: system(first),
+        })
+    };
     assert_eq!(lsps.values(L1), [value(&down, from(true, 1))]);
     assert_eq!(lsps.values(L2), [value(&up, from(false, 2))]);
 
@@ -244,10 +361,19 @@ fn a_rule_with_no_room_is_refused_until_there_is_some() {
     table.set_own(peer, &rule(DISCARD));
     table.set_own(peer, &rule(second));
     announcer.offer(&mut table, |changes| lsps.offer(changes));
-    assert_eq!(verdicts(&table), [Verdict::InForce, Verdict::Refused(Refusal::NoRoom)]);
+    assert_eq!(
+        verdicts(&table),
+        [Verdict::InForce, Verdict::Refused(Refusal::NoRoom)]
+    );
 
     table.remove_own(peer, &rule(DISCARD).filter);
     announcer.offer(&mut table, |changes| lsps.offer(changes));
-    assert_eq!((in_force(&table), announcer.waiting()), (vec![second.into()], 0));
-    assert_eq!([lsps.values(L1), lsps.values(L2)], [[value(second, None)], [value(second, None)]]);
+    assert_eq!(
+        (in_force(&table), announcer.waiting()),
+        (vec![second.into()], 0)
+    );
+    assert_eq!(
+        [lsps.values(L1), lsps.values(L2)],
+        [[value(second, None)], [value(second, None)]]
+    );
 }
