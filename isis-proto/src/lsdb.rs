@@ -77,7 +77,8 @@ impl Lsp {
                 Tlv::Neighbors(entries) => lsp.content.neighbors.extend(entries),
                 Tlv::Prefixes(entries) => lsp.content.prefixes.extend(entries),
                 Tlv::Areas(areas) => zero.areas.extend(areas),
-                Tlv::Hostname(name) => lsp.hostname = Some(name.into()),
+                // In a pseudonode's LSP it names the LAN.
+                Tlv::Hostname(name) if entry.id.pseudonode == 0 => lsp.hostname = Some(name.into()),
                 Tlv::Topologies(entries) => {
                     let ipv6 = entries
                         .into_iter()

@@ -146,18 +146,15 @@ impl Node {
             .unwrap_or_default()
     }
 
-    /// A system's name (RFC 5301), with all but printable ASCII escaped.
-    pub fn hostname(&self, system: SystemId) -> Option<&str> {
-        let mut lsps = self
-            .databases
-            .0
-            .iter()
-            .flat_map(|lsdb| lsdb.of_system(system));
-        lsps.find_map(|lsp| {
-            lsp.hostname
-                .as_deref()
-                .filter(|_| lsp.received.id.pseudonode == 0)
-        })
+    /// The systems' names (RFC 5301), with all but printable ASCII escaped.
+    pub fn hostnames(&self) -> BTreeMap<SystemId, String> {
+        let lsps = self.databases.0.iter().flat_map(|lsdb| lsdb.range(..));
+        lsps.filter_map(|lsp| Some((lsp.received.id.system, lsp.hostname.as_deref()?.to_owned()))).collect()
+    }
+
+    fn hostname(&self, system: SystemId) -> Option<String> {
+        let mut lsps = self.databases.0.iter().flat_map(|lsdb| lsdb.of_system(system));
+        lsps.find_map(|lsp| lsp.hostname.as_deref().map(str::to_owned))
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -221,7 +218,7 @@ impl Node {
                 NeighborStatus {
                     interface: circuit.config.name.clone(),
                     system_id: adjacency.system,
-                    hostname: self.hostname(adjacency.system).map(str::to_owned),
+                    hostname: self.hostname(adjacency.system),
                     level: adjacency.levels,
                     state: if adjacency.up {
                         AdjacencyState::Up
@@ -249,7 +246,7 @@ impl Node {
     /// In order of level and ID.
     pub fn database(&self, now: Time) -> Vec<LspStatus> {
         let mut all = Vec::new();
-        let mut names = BTreeMap::new();
+        let names = self.hostnames();
         for level in Level::BOTH {
             all.extend(self.databases[level].range(..).map(|lsp| {
                 let entry = lsp.entry(now);
@@ -257,10 +254,7 @@ impl Node {
                 LspStatus {
                     level,
                     lsp_id: entry.id,
-                    hostname: names
-                        .entry(system)
-                        .or_insert_with(|| self.hostname(system))
-                        .map(str::to_owned),
+                    hostname: names.get(&system).cloned(),
                     sequence: entry.sequence,
                     checksum: entry.checksum,
                     lifetime: entry.lifetime,

@@ -1,1 +1,0 @@
-//! Reads pcap and pcapng files.

@@ -1,0 +1,203 @@
+//! The handle through which the rest of the agent uses IS-IS.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use anyhow::Context;
+use bytes::Bytes;
+use isis_proto::{CircuitId, Event, Full, ItemChange, ItemKey, Level, LspId, LspStatus, NeighborStatus, RouteStatus, Routing, Seed, Status, SystemId};
+
+use super::driver::Driver;
+use super::links::Links;
+use super::routes::{Installer, Target};
+use super::worker::Worker;
+use super::{Config, port, session};
+
+/// What IS-IS has learned since it was last asked. Later news replaces earlier, so a slow reader
+/// costs no memory.
+#[derive(Debug, Default)]
+pub struct Updates {
+    /// The values of the opaque TLVs of other systems' LSPs; none if the LSP is gone.
+    pub lsps: BTreeMap<(Level, LspId), Vec<Bytes>>,
+    pub routing: Option<Routing>,
+    /// The database has caught up with the neighbours', and SPF reaches them all. It stays set.
+    pub in_step: bool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Carries the IS-IS thread's news to the rule engine and the route installer.
+pub(super) struct Mailbox {
+    updates: Mutex<Updates>,
+    wake: Mutex<Box<dyn Fn() + Send>>,
+    target: Arc<Mutex<Target>>,
+    installer: Worker<Installer>,
+}
+
+impl Mailbox {
+    pub fn deliver(&self, events: Vec<Event>) {
+        if events.is_empty() {
+            return;
+        }
+        let (mut updates, mut target) = (lock(&self.updates), lock(&self.target));
+        for event in events {
+            match event {
+                Event::Opaque { level, id, values } => {
+                    updates.lsps.insert((level, id), values);
+                    continue;
+                }
+                Event::Routing(routing) => (target.routing, updates.routing) = (routing.clone(), Some(routing)),
+                Event::InStep => (target.in_step, updates.in_step) = (true, true),
+                _ => continue,
+            }
+            if !std::mem::replace(&mut target.announced, true) {
+                self.installer.post(Installer::hurry);
+            }
+        }
+        drop((updates, target));
+        lock(&self.wake)();
+    }
+}
+
+/// What the configuration asks of the threads other than the protocol's.
+struct Duties {
+    interfaces: BTreeMap<CircuitId, String>,
+    install_routes: bool,
+    enabled: bool,
+}
+
+/// IS-IS on its own threads, which end with the last clone. Every method waits for the thread that
+/// does the work, so call them where blocking is allowed.
+#[derive(Clone)]
+pub struct Speaker {
+    driver: Worker<Driver>,
+    links: Worker<Links>,
+    mailbox: Arc<Mailbox>,
+    duties: Arc<Mutex<Duties>>,
+    opaque_tlv: u8,
+}
+
+fn interface_names(config: &isis_proto::Config) -> BTreeMap<CircuitId, String> {
+    config.circuits.iter().map(|(&id, circuit)| (id, circuit.name.clone())).collect()
+}
+
+/// Fails if the settings cannot work here, and warns of those that are unwise.
+fn vet(config: &Config, settings: &isis_proto::Config) -> anyhow::Result<()> {
+    if !settings.circuits.is_empty() {
+        port::probe().context("IS-IS needs packet sockets: run as root, or with CAP_NET_RAW")?;
+    }
+    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(())
+}
+
+impl Speaker {
+    /// Starts with the links closed; see [`enable`](Self::enable). `wake` is called on the IS-IS
+    /// thread whenever there are [`Updates`], and must not block.
+    pub fn start(config: &Config, opaque_tlv: u8, state_dir: &Path, wake: impl Fn() + Send + 'static) -> anyhow::Result<Self> {
+        let settings = config.for_node(opaque_tlv, &BTreeMap::new());
+        vet(config, &settings)?;
+        let duties = Duties { interfaces: interface_names(&settings), install_routes: config.install_routes, enabled: false };
+        let seed = Seed { random: RandomState::new().hash_one(0), esn_session: session::begin(state_dir, SystemTime::now()) };
+        let spawn = || {
+            let target = Arc::<Mutex<Target>>::default();
+            let installer = Worker::spawn("isis-routes", Installer::new(Arc::clone(&target))?)?;
+            let wake = Mutex::new(Box::new(wake) as _);
+            let mailbox = Arc::new(Mailbox { updates: Mutex::default(), wake, target, installer: installer.clone() });
+            let driver = Worker::spawn("isis", Driver::new(settings, seed, Arc::clone(&mailbox)))?;
+            let links = Worker::spawn("isis-links", Links::new(driver.clone(), installer)?)?;
+            std::io::Result::Ok(Self { driver, links, mailbox, duties: Arc::new(Mutex::new(duties)), opaque_tlv })
+        };
+        spawn().context("cannot start IS-IS")
+    }
+
+    /// Opens the links. With the stored items given first, our first LSPs are complete.
+    pub fn enable(&self) {
+        let mut duties = lock(&self.duties);
+        duties.enabled = true;
+        self.assign(&duties);
+    }
+
+    /// Applies all but the keys of [`Config::needs_restart`]. An error changes nothing.
+    pub fn reconfigure(&self, config: &Config) -> anyhow::Result<()> {
+        let mut duties = lock(&self.duties);
+        let settings = config.for_node(self.opaque_tlv, &duties.interfaces);
+        vet(config, &settings)?;
+        (duties.interfaces, duties.install_routes) = (interface_names(&settings), config.install_routes);
+        self.driver.call(move |driver| {
+            driver.node.reconfigure(driver.now(), settings);
+            driver.flush();
+        });
+        self.assign(&duties);
+        Ok(())
+    }
+
+    /// Closes the links and removes our routes from the kernel.
+    ///
+    /// A transit router says goodbye, so that traffic goes around it at once. A server leaves
+    /// quietly, and its rules stay in force elsewhere until the holding time ends.
+    pub fn shutdown(&self) {
+        let mut duties = lock(&self.duties);
+        duties.enabled = false;
+        self.driver.call(|driver| {
+            if !driver.node.config().overload {
+                driver.node.say_goodbye(driver.now());
+                driver.flush();
+            }
+        });
+        self.assign(&duties);
+    }
+
+    fn assign(&self, duties: &Duties) {
+        let interfaces = if duties.enabled { duties.interfaces.clone() } else { BTreeMap::new() };
+        self.links.call(move |links| links.follow(interfaces));
+        let install = duties.enabled && duties.install_routes;
+        self.mailbox.installer.call(move |installer| installer.set_enabled(install));
+    }
+
+    pub fn take_updates(&self) -> Updates {
+        let mut updates = lock(&self.mailbox.updates);
+        let fresh = Updates { in_step: updates.in_step, ..Updates::default() };
+        std::mem::replace(&mut updates, fresh)
+    }
+
+    /// See [`isis_proto::Node::change_items`].
+    pub fn change_items(&self, changes: Vec<ItemChange>) -> Result<(), Full> {
+        self.driver.call(|driver| driver.node.change_items(changes))
+    }
+
+    /// See [`isis_proto::Node::offer_items`].
+    pub fn offer_items(&self, changes: Vec<ItemChange>) -> Vec<(Level, ItemKey)> {
+        self.driver.call(|driver| driver.node.offer_items(changes))
+    }
+
+    pub fn status(&self) -> Status {
+        self.driver.call(|driver| driver.node.status(driver.now()))
+    }
+
+    pub fn neighbors(&self) -> Vec<NeighborStatus> {
+        self.driver.call(|driver| driver.node.neighbors(driver.now()))
+    }
+
+    pub fn database(&self) -> Vec<LspStatus> {
+        self.driver.call(|driver| driver.node.database(driver.now()))
+    }
+
+    pub fn routes(&self) -> Vec<RouteStatus> {
+        self.driver.call(|driver| driver.node.routes())
+    }
+
+    /// Every reason to discard, by name, with its count since the start.
+    pub fn counters(&self) -> BTreeMap<String, u64> {
+        self.driver.call(Driver::counters)
+    }
+
+    /// The names that systems advertise, with all but printable ASCII escaped.
+    pub fn hostnames(&self) -> BTreeMap<SystemId, String> {
+        self.driver.call(|driver| driver.node.hostnames())
+    }
+}
