@@ -10,5 +10,6 @@ pub mod input;
 pub mod isis;
 mod listener;
 pub mod metrics;
+mod netlink;
 pub mod snapshot;
 mod top;

@@ -3,7 +3,9 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use rtnetlink::packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
@@ -28,12 +30,20 @@ impl Netlink {
         socket.connect(&SocketAddr::new(0, 0))?;
         // Makes the kernel apply a dump's filters, which matters beside a full Internet table.
         socket.set_netlink_get_strict_chk(true)?;
-        Ok(Self { socket, sequence: 0 })
+        Ok(Self {
+            socket,
+            sequence: 0,
+        })
     }
 
     /// Sends a request with these `NLM_F_` flags, and gives the replies or the kernel's error.
-    pub fn request(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.exchange(message, flags | NLM_F_ACK).map(|(replies, _)| replies)
+    pub fn request(
+        &mut self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.exchange(message, flags | NLM_F_ACK)
+            .map(|(replies, _)| replies)
     }
 
     /// A consistent listing.
@@ -43,11 +53,17 @@ impl Netlink {
                 return Ok(replies);
             }
         }
-        Err(io::Error::other("the kernel's table kept changing while it was read"))
+        Err(io::Error::other(
+            "the kernel's table kept changing while it was read",
+        ))
     }
 
     /// Gives the replies, and whether a change interrupted them.
-    fn exchange(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<(Vec<RouteNetlinkMessage>, bool)> {
+    fn exchange(
+        &mut self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<(Vec<RouteNetlinkMessage>, bool)> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut request = NetlinkMessage::from(message);
         request.header.flags = NLM_F_REQUEST | flags;
@@ -83,7 +99,9 @@ impl Netlink {
                     NetlinkPayload::Error(error) => error.raw_code(),
                     _ => continue,
                 };
-                let failure = (code < 0).then(|| io::Error::from_raw_os_error(-code)).or(unreadable);
+                let failure = (code < 0)
+                    .then(|| io::Error::from_raw_os_error(-code))
+                    .or(unreadable);
                 return failure.map_or(Ok((replies, interrupted)), Err);
             }
         }
@@ -110,7 +128,9 @@ impl Changes {
     pub fn subscribe(groups: &[u32]) -> io::Result<Self> {
         let socket = open()?;
         socket.set_non_blocking(true)?;
-        groups.iter().try_for_each(|&group| socket.add_membership(group))?;
+        groups
+            .iter()
+            .try_for_each(|&group| socket.add_membership(group))?;
         Ok(Self(socket))
     }
 

@@ -62,7 +62,11 @@ enum Inner<'a> {
 }
 
 fn u16_at(bytes: &[u8], offset: usize) -> Option<u16> {
-    bytes.get(offset..)?.first_chunk().copied().map(u16::from_be_bytes)
+    bytes
+        .get(offset..)?
+        .first_chunk()
+        .copied()
+        .map(u16::from_be_bytes)
 }
 
 fn bare_ip(bytes: &[u8]) -> Option<Inner<'_>> {
@@ -95,7 +99,11 @@ fn juniper(bytes: &[u8]) -> Option<Inner<'_>> {
     }
     // Four octets name the protocol, but its own first octet does so too.
     let rest = rest.get(4..)?;
-    if rest.first() == Some(&ISIS_DISCRIMINATOR) { Some(Inner::Typed(HDLC_OSI, rest)) } else { bare_ip(rest) }
+    if rest.first() == Some(&ISIS_DISCRIMINATOR) {
+        Some(Inner::Typed(HDLC_OSI, rest))
+    } else {
+        bare_ip(rest)
+    }
 }
 
 impl<'a> Packet<'a> {
@@ -122,7 +130,9 @@ impl<'a> Packet<'a> {
     pub fn ethernet(&self) -> Option<Cow<'a, [u8]>> {
         Some(match self.inner()? {
             Inner::Ethernet(frame) => Cow::Borrowed(frame),
-            Inner::Typed(kind, rest) => Cow::Owned([&[0; 12][..], &kind.to_be_bytes(), rest].concat()),
+            Inner::Typed(kind, rest) => {
+                Cow::Owned([&[0; 12][..], &kind.to_be_bytes(), rest].concat())
+            }
         })
     }
 

@@ -56,30 +56,44 @@ impl Capture {
         if path == Path::new("-") {
             return Self::from_reader("standard input", io::stdin());
         }
-        let file = File::open(path).map_err(|error| bad_input(format!("cannot read {}: {error}", path.display())))?;
+        let file = File::open(path)
+            .map_err(|error| bad_input(format!("cannot read {}: {error}", path.display())))?;
         Self::from_reader(&path.display().to_string(), file)
     }
 
     /// Reads from anything, such as a file wrapped in a progress bar. `name` is for messages.
     pub fn from_reader(name: &str, mut reader: impl Read + 'static) -> anyhow::Result<Self> {
-        let not_a_capture = |hint: &str| bad_input(format!("{name} is not a pcap or pcapng file{hint}"));
+        let not_a_capture =
+            |hint: &str| bad_input(format!("{name} is not a pcap or pcapng file{hint}"));
         let mut magic = [0; 4];
-        reader.read_exact(&mut magic).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => not_a_capture(": it is empty, or nearly"),
-            _ => bad_input(format!("cannot read {name}: {error}")),
-        })?;
+        reader
+            .read_exact(&mut magic)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => not_a_capture(": it is empty, or nearly"),
+                _ => bad_input(format!("cannot read {name}: {error}")),
+            })?;
         let input = io::Cursor::new(magic).chain(Box::new(reader) as Box<dyn Read>);
         let format = match magic {
             PCAPNG_MAGIC => PcapNgReader::new(input).ok().map(Format::PcapNg),
-            [0x1f, 0x8b, ..] => return Err(not_a_capture(": it is compressed; pipe it through zcat and give `-`")),
+            [0x1f, 0x8b, ..] => {
+                return Err(not_a_capture(
+                    ": it is compressed; pipe it through zcat and give `-`",
+                ));
+            }
             _ => PcapReader::new(input).ok().map(Format::Pcap),
         };
-        Ok(Self { name: name.to_owned(), format: format.ok_or_else(|| not_a_capture(""))? })
+        Ok(Self {
+            name: name.to_owned(),
+            format: format.ok_or_else(|| not_a_capture(""))?,
+        })
     }
 
     /// Gives each packet to `visit`. A file that is cut short or damaged gives what it held before
     /// that point and a warning, as does one with a link type that cannot be read.
-    pub fn for_each(mut self, mut visit: impl FnMut(Packet<'_>) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    pub fn for_each(
+        mut self,
+        mut visit: impl FnMut(Packet<'_>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let (mut count, mut unreadable) = (0, None);
         let name = &self.name;
         loop {
@@ -88,7 +102,10 @@ impl Capture {
                 if let LinkType::Other(code) = packet.link {
                     unreadable = Some(code);
                 }
-                visit(Packet { number: count, ..packet })
+                visit(Packet {
+                    number: count,
+                    ..packet
+                })
             });
             match step {
                 Some(Ok(visited)) => {
@@ -97,13 +114,20 @@ impl Capture {
                 }
                 None => {}
                 Some(Err(Fault::Io(error))) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    tell(format_args!("warning: {name} is truncated; it ends in the middle of packet {}", count + 1));
+                    tell(format_args!(
+                        "warning: {name} is truncated; it ends in the middle of packet {}",
+                        count + 1
+                    ));
                 }
                 Some(Err(Fault::Io(error))) => anyhow::bail!("cannot read {name}: {error}"),
-                Some(Err(Fault::Damaged(why))) => tell(format_args!("warning: {name} is damaged after packet {count}: {why}")),
+                Some(Err(Fault::Damaged(why))) => tell(format_args!(
+                    "warning: {name} is damaged after packet {count}: {why}"
+                )),
             }
             if let Some(code) = unreadable {
-                tell(format_args!("warning: {name} has packets of link type {code}, which cannot be read"));
+                tell(format_args!(
+                    "warning: {name} has packets of link type {code}, which cannot be read"
+                ));
             }
             return Ok(());
         }
@@ -112,20 +136,39 @@ impl Capture {
 
 impl Format {
     /// Reads one record, and visits it if it is a packet. `None` at the end.
-    fn next(&mut self, visit: impl FnOnce(Packet<'_>) -> anyhow::Result<()>) -> Option<Result<anyhow::Result<()>, Fault>> {
+    fn next(
+        &mut self,
+        visit: impl FnOnce(Packet<'_>) -> anyhow::Result<()>,
+    ) -> Option<Result<anyhow::Result<()>, Fault>> {
         let packet = |time, link: u32, data: &[u8], original_len: u32| {
             let original_len = data.len().max(original_len as usize);
-            visit(Packet { number: 0, time, link: LinkType::from_code(link & LINK_TYPE_BITS), data, original_len })
+            visit(Packet {
+                number: 0,
+                time,
+                link: LinkType::from_code(link & LINK_TYPE_BITS),
+                data,
+                original_len,
+            })
         };
         match self {
             Self::Pcap(reader) => {
                 let header = reader.header();
-                let tick = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { 1000 };
+                let tick = if header.ts_resolution == PcapTsResolution::NanoSecond {
+                    1
+                } else {
+                    1000
+                };
                 // Raw, because real files break the rules on lengths that the crate would check.
                 Some(match reader.next_raw_packet()? {
                     Ok(raw) => {
-                        let time = Duration::from_secs(raw.ts_sec.into()) + Duration::from_nanos(u64::from(raw.ts_frac) * tick);
-                        Ok(packet(time, header.datalink.into(), &raw.data, raw.orig_len))
+                        let time = Duration::from_secs(raw.ts_sec.into())
+                            + Duration::from_nanos(u64::from(raw.ts_frac) * tick);
+                        Ok(packet(
+                            time,
+                            header.datalink.into(),
+                            &raw.data,
+                            raw.orig_len,
+                        ))
                     }
                     Err(PcapReadError::Io(error)) => Err(Fault::Io(error)),
                     Err(error) => Err(Fault::Damaged(error.to_string())),
@@ -137,19 +180,36 @@ impl Format {
                     Err(PcapNgReadError::Io(error)) => return Some(Err(Fault::Io(error))),
                     Err(error) => return Some(Err(Fault::Damaged(error.to_string()))),
                 };
-                if ![ENHANCED_PACKET_BLOCK, SIMPLE_PACKET_BLOCK, PACKET_BLOCK].contains(&raw.type_) {
+                if ![ENHANCED_PACKET_BLOCK, SIMPLE_PACKET_BLOCK, PACKET_BLOCK].contains(&raw.type_)
+                {
                     return Some(Ok(Ok(())));
                 }
                 let (interface, time, data, original_len) = match raw.try_into_block(state) {
-                    Ok(Block::EnhancedPacket(block)) => (block.interface_id, block.timestamp, block.data, block.original_len),
-                    Ok(Block::Packet(block)) => (block.interface_id.into(), block.timestamp, block.data, block.original_len),
-                    Ok(Block::SimplePacket(block)) => (0, Duration::ZERO, block.data, block.original_len),
+                    Ok(Block::EnhancedPacket(block)) => (
+                        block.interface_id,
+                        block.timestamp,
+                        block.data,
+                        block.original_len,
+                    ),
+                    Ok(Block::Packet(block)) => (
+                        block.interface_id.into(),
+                        block.timestamp,
+                        block.data,
+                        block.original_len,
+                    ),
+                    Ok(Block::SimplePacket(block)) => {
+                        (0, Duration::ZERO, block.data, block.original_len)
+                    }
                     Ok(_) => return Some(Ok(Ok(()))),
                     Err(error) => return Some(Err(Fault::Damaged(error.to_string()))),
                 };
                 Some(match state.interfaces().get(interface as usize) {
-                    Some(interface) => Ok(packet(time, interface.linktype.into(), &data, original_len)),
-                    None => Err(Fault::Damaged("a packet names an interface that the file lacks".into())),
+                    Some(interface) => {
+                        Ok(packet(time, interface.linktype.into(), &data, original_len))
+                    }
+                    None => Err(Fault::Damaged(
+                        "a packet names an interface that the file lacks".into(),
+                    )),
                 })
             }
         }

@@ -8,7 +8,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use isis_proto::{CircuitConfig, CircuitId, EsnMode, Level, Levels, Net, NetworkType, PerLevel, PurgeRule, SystemId};
+use isis_proto::{
+    CircuitConfig, CircuitId, EsnMode, Level, Levels, Net, NetworkType, PerLevel, PurgeRule,
+    SystemId,
+};
 use serde::de::{self, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
@@ -29,7 +32,10 @@ pub struct Problem {
 
 impl Problem {
     pub(super) fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
-        Self { key: key.into(), message: message.into() }
+        Self {
+            key: key.into(),
+            message: message.into(),
+        }
     }
 }
 
@@ -96,9 +102,15 @@ impl TryFrom<String> for Prefix {
 
     fn try_from(text: String) -> Result<Self, String> {
         let text = text.trim();
-        match text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
+        match text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        {
             Ok(prefix) if prefix == prefix.trunc() => Ok(Self(prefix)),
-            Ok(prefix) => Err(format!("{prefix} has host bits set; did you mean {}?", prefix.trunc())),
+            Ok(prefix) => Err(format!(
+                "{prefix} has host bits set; did you mean {}?",
+                prefix.trunc()
+            )),
             Err(_) => Err("expected a prefix, as in \"192.0.2.0/24\" or \"2001:db8::/32\"".into()),
         }
     }
@@ -126,7 +138,10 @@ impl<'de> Deserialize<'de> for Esn {
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Esn, E> {
                 let mode = Some(EsnMode::deserialize(text.into_deserializer())?);
-                Ok(Esn { level_1: mode, level_2: mode })
+                Ok(Esn {
+                    level_1: mode,
+                    level_2: mode,
+                })
             }
 
             fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Esn, A::Error> {
@@ -146,21 +161,44 @@ struct Checker<'a> {
 impl Checker<'_> {
     fn refuse(&mut self, faulty: bool, key: &str, message: impl Into<String>) {
         if faulty {
-            self.problems.push(Problem::new(format!("{}{key}", self.path), message));
+            self.problems
+                .push(Problem::new(format!("{}{key}", self.path), message));
         }
     }
 
-    fn range<T: PartialOrd + fmt::Display>(&mut self, key: &str, value: Option<T>, range: RangeInclusive<T>) {
+    fn range<T: PartialOrd + fmt::Display>(
+        &mut self,
+        key: &str,
+        value: Option<T>,
+        range: RangeInclusive<T>,
+    ) {
         let message = format!("`{key}` is from {} to {}", range.start(), range.end());
-        self.refuse(value.is_some_and(|value| !range.contains(&value)), key, message);
+        self.refuse(
+            value.is_some_and(|value| !range.contains(&value)),
+            key,
+            message,
+        );
     }
 }
 
 impl Config {
     /// Its top-level keys.
     pub const KEYS: [&str; 16] = [
-        "net", "level", "hostname", "overload", "prefixes", "install-routes", "multi-topology", "lsp-lifetime",
-        "min-remaining-lifetime", "lsp-mtu", "max-lsps", "keys", "purges", "discard-lsp-with-checksum-tlv", "esn",
+        "net",
+        "level",
+        "hostname",
+        "overload",
+        "prefixes",
+        "install-routes",
+        "multi-topology",
+        "lsp-lifetime",
+        "min-remaining-lifetime",
+        "lsp-mtu",
+        "max-lsps",
+        "keys",
+        "purges",
+        "discard-lsp-with-checksum-tlv",
+        "esn",
         "interface",
     ];
 
@@ -170,43 +208,90 @@ impl Config {
 
     /// The keys that differ in `new` and that only a restart applies.
     pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
-        let fixed = [("net", self.net != new.net), ("level", self.level != new.level)];
-        fixed.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+        let fixed = [
+            ("net", self.net != new.net),
+            ("level", self.level != new.level),
+        ];
+        fixed
+            .into_iter()
+            .filter_map(|(key, differs)| differs.then_some(key))
+            .collect()
     }
 
     /// Reads the files of secrets, whose paths are relative to `folder`, and reports every fault.
     pub fn load(&mut self, folder: &Path) -> Result<(), Vec<Problem>> {
         let mut problems = Vec::new();
-        self.check(&mut Checker { path: String::new(), problems: &mut problems });
+        self.check(&mut Checker {
+            path: String::new(),
+            problems: &mut problems,
+        });
         keys::load(&mut self.keys, folder, "keys", &mut problems);
         for index in 0..self.interfaces.len().min(MAX_INTERFACES) {
             let path = format!("interface.{index}.");
-            keys::load(&mut self.interfaces[index].keys, folder, &format!("{path}keys"), &mut problems);
-            self.check_interface(index, &mut Checker { path, problems: &mut problems });
+            keys::load(
+                &mut self.interfaces[index].keys,
+                folder,
+                &format!("{path}keys"),
+                &mut problems,
+            );
+            self.check_interface(
+                index,
+                &mut Checker {
+                    path,
+                    problems: &mut problems,
+                },
+            );
         }
-        if problems.is_empty() { Ok(()) } else { Err(problems) }
+        if problems.is_empty() {
+            Ok(())
+        } else {
+            Err(problems)
+        }
     }
 
     fn check(&self, checker: &mut Checker<'_>) {
-        checker.refuse(self.net.system == SystemId::default(), "net", "the system ID cannot be all zeros");
         checker.refuse(
-            self.hostname.as_ref().is_some_and(|name| name.len() > 255 || name.contains(char::is_control)),
+            self.net.system == SystemId::default(),
+            "net",
+            "the system ID cannot be all zeros",
+        );
+        checker.refuse(
+            self.hostname
+                .as_ref()
+                .is_some_and(|name| name.len() > 255 || name.contains(char::is_control)),
             "hostname",
             "a hostname has at most 255 bytes, and no control characters",
         );
         checker.range("lsp-lifetime", self.lsp_lifetime, 5..=u16::MAX);
-        let lifetime = self.lsp_lifetime.unwrap_or(isis_proto::Config::new(self.net.clone()).lsp_lifetime);
+        let lifetime = self
+            .lsp_lifetime
+            .unwrap_or(isis_proto::Config::new(self.net.clone()).lsp_lifetime);
         // RFC 7987 section 3.1.
         checker.refuse(
-            self.min_remaining_lifetime.is_some_and(|floor| floor < lifetime),
+            self.min_remaining_lifetime
+                .is_some_and(|floor| floor < lifetime),
             "min-remaining-lifetime",
-            format!("`min-remaining-lifetime` cannot be lower than `lsp-lifetime`, which is {lifetime}"),
+            format!(
+                "`min-remaining-lifetime` cannot be lower than `lsp-lifetime`, which is {lifetime}"
+            ),
         );
-        checker.range("lsp-mtu", self.lsp_mtu, isis_proto::Config::MIN_LSP_MTU..=9216);
+        checker.range(
+            "lsp-mtu",
+            self.lsp_mtu,
+            isis_proto::Config::MIN_LSP_MTU..=9216,
+        );
         checker.range("max-lsps", self.max_lsps, 1..=1_000_000);
-        checker.refuse(self.prefixes.len() > MAX_PREFIXES, "prefixes", format!("the limit is {MAX_PREFIXES} prefixes"));
+        checker.refuse(
+            self.prefixes.len() > MAX_PREFIXES,
+            "prefixes",
+            format!("the limit is {MAX_PREFIXES} prefixes"),
+        );
         let too_many = self.interfaces.len() > MAX_INTERFACES;
-        checker.refuse(too_many, "interface", format!("the limit is {MAX_INTERFACES} interfaces"));
+        checker.refuse(
+            too_many,
+            "interface",
+            format!("the limit is {MAX_INTERFACES} interfaces"),
+        );
     }
 
     fn check_interface(&self, index: usize, checker: &mut Checker<'_>) {
@@ -218,12 +303,19 @@ impl Config {
             "name",
             "an interface's name has 1 to 15 bytes, and no spaces, `/` or `:`",
         );
-        let repeated = self.interfaces[..index].iter().any(|earlier| earlier.name == *name);
+        let repeated = self.interfaces[..index]
+            .iter()
+            .any(|earlier| earlier.name == *name);
         checker.refuse(repeated, "name", "this interface is listed twice");
         checker.refuse(
-            interface.level.is_some_and(|level| level.intersection(self.level).is_none()),
+            interface
+                .level
+                .is_some_and(|level| level.intersection(self.level).is_none()),
             "level",
-            format!("this system runs {} only; change `level` at the top", self.level),
+            format!(
+                "this system runs {} only; change `level` at the top",
+                self.level
+            ),
         );
         checker.range("hello-interval", interface.hello_interval, 1..=600);
         checker.range("hello-multiplier", interface.hello_multiplier, 2..=100);
@@ -246,11 +338,16 @@ impl Config {
             network: interface.network,
             levels: interface.level.unwrap_or(default.levels),
             hello_interval: interface.hello_interval.unwrap_or(default.hello_interval),
-            hello_multiplier: interface.hello_multiplier.unwrap_or(default.hello_multiplier),
+            hello_multiplier: interface
+                .hello_multiplier
+                .unwrap_or(default.hello_multiplier),
             hello_padding: interface.hello_padding.unwrap_or(default.hello_padding),
             priority: interface.priority.unwrap_or(default.priority),
             metric: interface.metric.unwrap_or(default.metric),
-            lsp_interval: interface.lsp_rate.and_then(|rate| Duration::from_secs(1).checked_div(rate)).unwrap_or(default.lsp_interval),
+            lsp_interval: interface
+                .lsp_rate
+                .and_then(|rate| Duration::from_secs(1).checked_div(rate))
+                .unwrap_or(default.lsp_interval),
             keys: keys::by_level(&interface.keys),
             checksum: interface.checksum,
             esn: PerLevel([esn.level_1, esn.level_2].map(|mode| mode.unwrap_or(self.esn))),
@@ -258,12 +355,29 @@ impl Config {
     }
 
     /// The protocol's settings. An interface that is in `old` keeps its circuit ID.
-    pub(super) fn for_node(&self, opaque_tlv: u8, old: &BTreeMap<CircuitId, String>) -> isis_proto::Config {
-        let is_kept = |name: &String| self.interfaces.iter().any(|interface| interface.name == *name);
-        let unused = (1..=u8::MAX).filter_map(CircuitId::new).filter(|id| !old.contains_key(id));
-        let mut free = unused.chain(old.iter().filter(|(_, name)| !is_kept(name)).map(|(&id, _)| id));
+    pub(super) fn for_node(
+        &self,
+        opaque_tlv: u8,
+        old: &BTreeMap<CircuitId, String>,
+    ) -> isis_proto::Config {
+        let is_kept = |name: &String| {
+            self.interfaces
+                .iter()
+                .any(|interface| interface.name == *name)
+        };
+        let unused = (1..=u8::MAX)
+            .filter_map(CircuitId::new)
+            .filter(|id| !old.contains_key(id));
+        let mut free = unused.chain(
+            old.iter()
+                .filter(|(_, name)| !is_kept(name))
+                .map(|(&id, _)| id),
+        );
         let circuits = self.interfaces.iter().filter_map(|interface| {
-            let kept = old.iter().find(|(_, name)| **name == interface.name).map(|(&id, _)| id);
+            let kept = old
+                .iter()
+                .find(|(_, name)| **name == interface.name)
+                .map(|(&id, _)| id);
             Some((kept.or_else(|| free.next())?, self.circuit(interface)))
         });
         let host = || nix::unistd::gethostname().ok()?.into_string().ok();
@@ -275,7 +389,9 @@ impl Config {
             prefixes: self.prefixes.iter().map(|prefix| prefix.0).collect(),
             multi_topology: self.multi_topology,
             lsp_lifetime: self.lsp_lifetime.unwrap_or(default.lsp_lifetime),
-            min_remaining_lifetime: self.min_remaining_lifetime.unwrap_or(default.min_remaining_lifetime),
+            min_remaining_lifetime: self
+                .min_remaining_lifetime
+                .unwrap_or(default.min_remaining_lifetime),
             lsp_mtu: self.lsp_mtu.unwrap_or(default.lsp_mtu),
             max_lsps: self.max_lsps.unwrap_or(default.max_lsps),
             keys: keys::by_level(&self.keys),
@@ -290,12 +406,17 @@ impl Config {
     /// What is allowed but unwise.
     pub fn warnings(&self) -> Vec<String> {
         let lsp_keys = keys::by_level(&self.keys);
-        let has_hmac = |keys: &[isis_proto::Key]| !keys.is_empty() && keys.iter().all(|key| key.is_hmac());
+        let has_hmac =
+            |keys: &[isis_proto::Key]| !keys.is_empty() && keys.iter().all(|key| key.is_hmac());
         let mut warnings = Vec::new();
         for interface in &self.interfaces {
             let circuit = self.circuit(interface);
             let mut warn = |holds: &dyn Fn(Level) -> bool, what: &str| {
-                if self.level.iter().any(|level| circuit.levels.contains(level) && holds(level)) {
+                if self
+                    .level
+                    .iter()
+                    .any(|level| circuit.levels.contains(level) && holds(level))
+                {
                     warnings.push(format!("{}: {what}", interface.name));
                 }
             };
@@ -308,7 +429,10 @@ impl Config {
                 "no authentication key for hellos, so any host on the link can disturb its adjacencies; set the interface's `keys`",
             );
             warn(
-                &|level| circuit.esn[level] == EsnMode::Verify && !(has_hmac(&circuit.keys[level]) && has_hmac(&lsp_keys[level])),
+                &|level| {
+                    circuit.esn[level] == EsnMode::Verify
+                        && !(has_hmac(&circuit.keys[level]) && has_hmac(&lsp_keys[level]))
+                },
                 "`esn = \"verify\"` without HMAC authentication stops no replay, and lets a forged number lock a neighbour out",
             );
         }
@@ -322,20 +446,29 @@ mod tests {
 
     fn read(text: &str) -> Result<Config, String> {
         let text = format!("net = \"49.0001.0000.0000.0002.00\"\n{text}");
-        let mut config: Config = toml::from_str(&text).map_err(|error| error.message().to_owned())?;
-        config.load(Path::new("/nonexistent")).map_err(|problems| problems[0].key.clone())?;
+        let mut config: Config =
+            toml::from_str(&text).map_err(|error| error.message().to_owned())?;
+        config
+            .load(Path::new("/nonexistent"))
+            .map_err(|problems| problems[0].key.clone())?;
         Ok(config)
     }
 
     #[test]
     fn the_list_of_keys_is_the_one_that_serde_knows() {
         let message = read("surprise = 1").unwrap_err();
-        assert_eq!(message.split('`').skip(3).step_by(2).collect::<Vec<_>>(), Config::KEYS);
+        assert_eq!(
+            message.split('`').skip(3).step_by(2).collect::<Vec<_>>(),
+            Config::KEYS
+        );
     }
 
     #[test]
     fn the_minimum_lifetime_may_not_be_below_max_age() {
-        assert_eq!(read("min-remaining-lifetime = 1199").unwrap_err(), "min-remaining-lifetime");
+        assert_eq!(
+            read("min-remaining-lifetime = 1199").unwrap_err(),
+            "min-remaining-lifetime"
+        );
         assert!(read("min-remaining-lifetime = 600\nlsp-lifetime = 600").is_ok());
     }
 
@@ -343,17 +476,33 @@ mod tests {
     fn faults_name_their_key() {
         let interface = "[[interface]]\nname = \"eth0\"\n";
         for (text, key) in [
-            ("keys = [{ algorithm = \"hmac-sha-1\", secret = \"x\" }]".to_owned(), "keys.0.algorithm"),
-            ("keys = [{ algorithm = \"hmac-md5\", secret = \"\" }]".to_owned(), "keys.0.secret"),
-            ("keys = [{ algorithm = \"hmac-md5\", secret-file = \"x\" }]".to_owned(), "keys.0.secret-file"),
+            (
+                "keys = [{ algorithm = \"hmac-sha-1\", secret = \"x\" }]".to_owned(),
+                "keys.0.algorithm",
+            ),
+            (
+                "keys = [{ algorithm = \"hmac-md5\", secret = \"\" }]".to_owned(),
+                "keys.0.secret",
+            ),
+            (
+                "keys = [{ algorithm = \"hmac-md5\", secret-file = \"x\" }]".to_owned(),
+                "keys.0.secret-file",
+            ),
             (format!("{interface}{interface}"), "interface.1.name"),
             (format!("{interface}priority = 128"), "interface.0.priority"),
             (format!("{interface}lsp-rate = 0"), "interface.0.lsp-rate"),
-            (format!("{interface}level = \"level-1\""), "interface.0.level"),
+            (
+                format!("{interface}level = \"level-1\""),
+                "interface.0.level",
+            ),
         ] {
             assert_eq!(read(&text).unwrap_err(), key, "{text}");
         }
-        assert!(read("prefixes = [\"192.0.2.1/24\"]").unwrap_err().contains("did you mean 192.0.2.0/24"));
+        assert!(
+            read("prefixes = [\"192.0.2.1/24\"]")
+                .unwrap_err()
+                .contains("did you mean 192.0.2.0/24")
+        );
     }
 
     #[test]
@@ -374,7 +523,10 @@ mod tests {
         let old = BTreeMap::from([(id(1), "gone".to_owned()), (id(2), "kept".to_owned())]);
         let config = read("interface = [{ name = \"new\" }, { name = \"kept\" }]").unwrap();
         let circuits = config.for_node(200, &old).circuits;
-        let names: Vec<_> = circuits.iter().map(|(id, circuit)| (id.get(), &*circuit.name)).collect();
+        let names: Vec<_> = circuits
+            .iter()
+            .map(|(id, circuit)| (id.get(), &*circuit.name))
+            .collect();
         assert_eq!(names, [(2, "kept"), (3, "new")]);
     }
 }

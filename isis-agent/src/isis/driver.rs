@@ -67,9 +67,17 @@ impl Driver {
 
     pub fn counters(&mut self) -> BTreeMap<String, u64> {
         self.count_overruns();
-        let protocol = Counter::ALL.iter().map(|&counter| (counter.name(), self.node.count(counter)));
-        let sockets = [("send_errors", self.send_errors), ("socket_overruns", self.overruns)];
-        protocol.chain(sockets).map(|(name, count)| (name.to_owned(), count)).collect()
+        let protocol = Counter::ALL
+            .iter()
+            .map(|&counter| (counter.name(), self.node.count(counter)));
+        let sockets = [
+            ("send_errors", self.send_errors),
+            ("socket_overruns", self.overruns),
+        ];
+        protocol
+            .chain(sockets)
+            .map(|(name, count)| (name.to_owned(), count))
+            .collect()
     }
 
     fn count_overruns(&mut self) {
@@ -78,7 +86,10 @@ impl Driver {
             let overruns = port.take_overruns();
             self.overruns += overruns;
             if overruns > 0 && self.overrun_notices.take(now) {
-                warn!(interface = self.name(circuit), "IS-IS frames came faster than they could be read, and some were lost");
+                warn!(
+                    interface = self.name(circuit),
+                    "IS-IS frames came faster than they could be read, and some were lost"
+                );
             }
         }
     }
@@ -106,25 +117,41 @@ impl Driver {
     }
 
     fn name(&self, circuit: CircuitId) -> Option<&str> {
-        self.node.config().circuits.get(&circuit).map(|circuit| &*circuit.name)
+        self.node
+            .config()
+            .circuits
+            .get(&circuit)
+            .map(|circuit| &*circuit.name)
     }
 
     fn log_send_error(&self, circuit: CircuitId, size: usize, error: &std::io::Error) {
         // A virtual link refuses on the spot what its far end cannot take.
         let hint = match error.raw_os_error() {
-            Some(libc::ENOBUFS | libc::EMSGSIZE) => "; the queue is full, or the other end has a smaller MTU",
+            Some(libc::ENOBUFS | libc::EMSGSIZE) => {
+                "; the queue is full, or the other end has a smaller MTU"
+            }
             _ => "",
         };
-        warn!(interface = self.name(circuit), "cannot send an IS-IS frame of {size} octets: {error}{hint}");
+        warn!(
+            interface = self.name(circuit),
+            "cannot send an IS-IS frame of {size} octets: {error}{hint}"
+        );
     }
 
     fn log_notice(&self, notice: &Notice) {
         let interface = notice.circuit.and_then(|circuit| self.name(circuit));
-        let (counter, from) = (notice.counter.name(), notice.from.map(tracing::field::display));
+        let (counter, from) = (
+            notice.counter.name(),
+            notice.from.map(tracing::field::display),
+        );
         let suppressed = Some(notice.suppressed).filter(|&count| count > 0);
         match notice.counter {
-            Counter::LifetimeRaised | Counter::SubTlvUnknown => debug!(interface, from, counter, suppressed, "{notice}"),
-            routine if routine.is_routine() => info!(interface, from, counter, suppressed, "{notice}"),
+            Counter::LifetimeRaised | Counter::SubTlvUnknown => {
+                debug!(interface, from, counter, suppressed, "{notice}")
+            }
+            routine if routine.is_routine() => {
+                info!(interface, from, counter, suppressed, "{notice}")
+            }
             _ => warn!(interface, from, counter, suppressed, "{notice}"),
         }
     }
@@ -134,13 +161,26 @@ impl Driver {
             warn!("adjacencies are flapping; {unlogged} changes were not logged");
         }
         match *event {
-            Event::AdjacencyUp { circuit, neighbor, levels } => {
+            Event::AdjacencyUp {
+                circuit,
+                neighbor,
+                levels,
+            } => {
                 info!(interface = self.name(circuit), %neighbor, %levels, "adjacency up");
             }
-            Event::AdjacencyDown { circuit, neighbor, levels, reason } => {
+            Event::AdjacencyDown {
+                circuit,
+                neighbor,
+                levels,
+                reason,
+            } => {
                 warn!(interface = self.name(circuit), %neighbor, %levels, "adjacency down: {reason}");
             }
-            Event::Elected { circuit, level, dis: Some(dis) } => {
+            Event::Elected {
+                circuit,
+                level,
+                dis: Some(dis),
+            } => {
                 info!(interface = self.name(circuit), %dis, "the LAN has a new {level} DIS");
             }
             _ => {}
@@ -151,14 +191,23 @@ impl Driver {
 impl Work for Driver {
     fn interest(&self) -> (Vec<BorrowedFd<'_>>, Duration) {
         let sockets = self.ports.values().flat_map(|port| &port.sockets);
-        (sockets.map(AsFd::as_fd).collect(), self.node.deadline() - self.now())
+        (
+            sockets.map(AsFd::as_fd).collect(),
+            self.node.deadline() - self.now(),
+        )
     }
 
     fn read(&mut self, ready: &[usize]) {
         let now = self.now();
-        let sockets = self.ports.iter().flat_map(|(&circuit, port)| port.sockets.iter().map(move |socket| (circuit, socket)));
+        let sockets = self
+            .ports
+            .iter()
+            .flat_map(|(&circuit, port)| port.sockets.iter().map(move |socket| (circuit, socket)));
         let mut is_flooded = false;
-        for (_, (circuit, mut socket)) in sockets.enumerate().filter(|(position, _)| ready.contains(position)) {
+        for (_, (circuit, mut socket)) in sockets
+            .enumerate()
+            .filter(|(position, _)| ready.contains(position))
+        {
             // The one error besides an empty socket is that the link went down, which netlink tells.
             let frames = (0..READ_BATCH).map_while(|_| {
                 let length = socket.read(&mut self.buffer).ok()?;

@@ -11,7 +11,9 @@ use ipnet::IpNet;
 use isis_proto::{CircuitId, Link, Mac};
 use rtnetlink::packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use rtnetlink::packet_route::link::{LinkAttribute, LinkExtentMask, LinkFlags, LinkLayerType, LinkMessage};
+use rtnetlink::packet_route::link::{
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkLayerType, LinkMessage,
+};
 use tracing::{info, warn};
 
 use super::driver::Driver;
@@ -51,7 +53,11 @@ pub(super) struct Links {
 
 impl Links {
     pub fn new(driver: Worker<Driver>, installer: Worker<Installer>) -> io::Result<Self> {
-        let groups = [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR];
+        let groups = [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+        ];
         Ok(Self {
             netlink: Netlink::open()?,
             changes: Changes::subscribe(&groups)?,
@@ -65,12 +71,18 @@ impl Links {
 
     /// Follows these interfaces from now on, and no others.
     pub fn follow(&mut self, names: BTreeMap<CircuitId, String>) {
-        let gone: Vec<_> = self.interfaces.extract_if(.., |id, (name, _)| names.get(id) != Some(name)).collect();
+        let gone: Vec<_> = self
+            .interfaces
+            .extract_if(.., |id, (name, _)| names.get(id) != Some(name))
+            .collect();
         for &(circuit, _) in &gone {
-            self.driver.call(move |driver| driver.set_link(circuit, None));
+            self.driver
+                .call(move |driver| driver.set_link(circuit, None));
         }
         for (circuit, name) in names {
-            self.interfaces.entry(circuit).or_insert((name, State::Down(String::new())));
+            self.interfaces
+                .entry(circuit)
+                .or_insert((name, State::Down(String::new())));
         }
         self.look();
     }
@@ -84,7 +96,9 @@ impl Links {
         // Closing a packet socket sleeps, so the last reference to each must be this thread's.
         let mut retired = Vec::new();
         for (&circuit, (name, state)) in &mut interfaces {
-            let Some(new) = self.next_state(name, state) else { continue };
+            let Some(new) = self.next_state(name, state) else {
+                continue;
+            };
             let identity = |state: &State| match state {
                 State::Up(usable, _) => Some((usable.index, usable.carrier_changes)),
                 State::Down(_) => None,
@@ -93,8 +107,12 @@ impl Links {
                 updates.push((circuit, None));
             }
             match &new {
-                State::Up(usable, port) => updates.push((circuit, Some((usable.link.clone(), Arc::clone(port))))),
-                State::Down(reason) => warn!(interface = name, "IS-IS waits for the interface: {reason}"),
+                State::Up(usable, port) => {
+                    updates.push((circuit, Some((usable.link.clone(), Arc::clone(port)))))
+                }
+                State::Down(reason) => {
+                    warn!(interface = name, "IS-IS waits for the interface: {reason}")
+                }
             }
             if let (State::Down(_), State::Up(..)) = (&*state, &new) {
                 info!(interface = name, "IS-IS runs on the interface");
@@ -106,8 +124,13 @@ impl Links {
             return;
         }
         let egress = self.egress();
-        self.installer.post(move |installer| installer.set_egress(egress));
-        self.driver.call(move |driver| updates.into_iter().for_each(|(circuit, state)| driver.set_link(circuit, state)));
+        self.installer
+            .post(move |installer| installer.set_egress(egress));
+        self.driver.call(move |driver| {
+            updates
+                .into_iter()
+                .for_each(|(circuit, state)| driver.set_link(circuit, state))
+        });
     }
 
     /// `None` if nothing changed.
@@ -119,7 +142,10 @@ impl Links {
             // Not knowing is no reason to drop an adjacency.
             (Err(error), _) => {
                 self.next_look = Some(Instant::now() + RETRY);
-                (Err(format!("cannot read its state: {error}")), matches!(old, State::Down(_)).then_some(None)?)
+                (
+                    Err(format!("cannot read its state: {error}")),
+                    matches!(old, State::Down(_)).then_some(None)?,
+                )
             }
         };
         let opened = found.and_then(|usable| {
@@ -143,10 +169,19 @@ impl Links {
     }
 
     fn egress(&self) -> BTreeMap<CircuitId, Egress> {
-        let up = self.interfaces.iter().filter_map(|(&circuit, (_, state))| match state {
-            State::Up(usable, _) => Some((circuit, Egress { index: usable.index, subnets: usable.link.addresses.clone() })),
-            State::Down(_) => None,
-        });
+        let up = self
+            .interfaces
+            .iter()
+            .filter_map(|(&circuit, (_, state))| match state {
+                State::Up(usable, _) => Some((
+                    circuit,
+                    Egress {
+                        index: usable.index,
+                        subnets: usable.link.addresses.clone(),
+                    },
+                )),
+                State::Down(_) => None,
+            });
         up.collect()
     }
 }
@@ -156,7 +191,10 @@ impl Work for Links {
         let until = |time: Instant| time.saturating_duration_since(Instant::now());
         match self.next_look {
             Some(time) if until(time) <= LOOK_GAP => (Vec::new(), until(time)),
-            later => (vec![self.changes.as_fd()], later.map_or(Duration::MAX, until)),
+            later => (
+                vec![self.changes.as_fd()],
+                later.map_or(Duration::MAX, until),
+            ),
         }
     }
 
@@ -176,12 +214,18 @@ impl Work for Links {
 /// The interface, or why IS-IS cannot run on it.
 fn query(netlink: &mut Netlink, name: &str) -> io::Result<Result<Usable, String>> {
     let mut request = LinkMessage::default();
-    request.attributes = vec![LinkAttribute::IfName(name.to_owned()), LinkAttribute::ExtMask(LinkExtentMask::SkipStats)];
+    request.attributes = vec![
+        LinkAttribute::IfName(name.to_owned()),
+        LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]),
+    ];
     let found = match netlink.request(GetLink(request), 0) {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
         replies => replies?.pop(),
     };
-    let Some(NewLink(LinkMessage { header, attributes, .. })) = found else {
+    let Some(NewLink(LinkMessage {
+        header, attributes, ..
+    })) = found
+    else {
         return Ok(Err("it does not exist".into()));
     };
     let (mut mac, mut mtu, mut carrier_changes) = (None, 0, 0);
@@ -193,25 +237,50 @@ fn query(netlink: &mut Netlink, name: &str) -> io::Result<Result<Usable, String>
             _ => {}
         }
     }
-    Ok(match mac.filter(|_| header.link_layer_type == LinkLayerType::Ether) {
-        None => Err("it is not Ethernet; to advertise its addresses, list them in `prefixes`".into()),
-        Some(_) if !header.flags.contains(LinkFlags::Up) => Err("it is down".into()),
-        Some(_) if !header.flags.contains(LinkFlags::Running | LinkFlags::LowerUp) => Err("it has no carrier".into()),
-        Some(mac) => {
-            let link = Link { mac, mtu, addresses: addresses(netlink, header.index)? };
-            Ok(Usable { index: header.index, carrier_changes, link })
-        }
-    })
+    Ok(
+        match mac.filter(|_| header.link_layer_type == LinkLayerType::Ether) {
+            None => Err(
+                "it is not Ethernet; to advertise its addresses, list them in `prefixes`".into(),
+            ),
+            Some(_) if !header.flags.contains(LinkFlags::Up) => Err("it is down".into()),
+            Some(_)
+                if !header
+                    .flags
+                    .contains(LinkFlags::Running | LinkFlags::LowerUp) =>
+            {
+                Err("it has no carrier".into())
+            }
+            Some(mac) => {
+                let link = Link {
+                    mac,
+                    mtu,
+                    addresses: addresses(netlink, header.index)?,
+                };
+                Ok(Usable {
+                    index: header.index,
+                    carrier_changes,
+                    link,
+                })
+            }
+        },
+    )
 }
 
 fn addresses(netlink: &mut Netlink, index: u32) -> io::Result<Vec<IpNet>> {
     let mut request = AddressMessage::default();
     request.header.index = index;
     let unproven = AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed;
-    let usable = netlink.dump(GetAddress(request))?.into_iter().filter_map(|reply| match reply {
-        NewAddress(message) if message.header.index == index && !message.header.flags.intersects(unproven) => address(&message),
-        _ => None,
-    });
+    let usable = netlink
+        .dump(GetAddress(request))?
+        .into_iter()
+        .filter_map(|reply| match reply {
+            NewAddress(message)
+                if message.header.index == index && !message.header.flags.intersects(unproven) =>
+            {
+                address(&message)
+            }
+            _ => None,
+        });
     Ok(usable.collect())
 }
 

@@ -33,7 +33,10 @@ fn unbound() -> io::Result<Socket> {
 
 impl Port {
     pub fn open(index: u32) -> io::Result<Self> {
-        let sockets = [open(index, libc::ETH_P_802_2 as u16)?, open(index, JUMBO_LLC)?];
+        let sockets = [
+            open(index, libc::ETH_P_802_2 as u16)?,
+            open(index, JUMBO_LLC)?,
+        ];
         // A real NIC drops the multicast that nobody asked for.
         for group in [ALL_L1_ISS, ALL_L2_ISS, ALL_ISS] {
             join(&sockets[0], index, group)?;
@@ -49,11 +52,22 @@ impl Port {
     /// The frames that found the sockets full since the last call.
     pub fn take_overruns(&self) -> u64 {
         let overruns = |socket: &Socket| {
-            let mut statistics = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+            let mut statistics = libc::tpacket_stats {
+                tp_packets: 0,
+                tp_drops: 0,
+            };
             let mut size = size_of_val(&statistics) as libc::socklen_t;
             let value = (&raw mut statistics).cast();
             // SAFETY: `value` points to a live `tpacket_stats` of `size` bytes.
-            unsafe { libc::getsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_STATISTICS, value, &mut size) };
+            unsafe {
+                libc::getsockopt(
+                    socket.as_raw_fd(),
+                    libc::SOL_PACKET,
+                    libc::PACKET_STATISTICS,
+                    value,
+                    &mut size,
+                )
+            };
             u64::from(statistics.tp_drops)
         };
         self.sockets.iter().map(overruns).sum()
@@ -79,7 +93,10 @@ fn open(index: u32, protocol: u16) -> io::Result<Socket> {
     };
     // SAFETY: the pointer is to a live, whole `sockaddr_ll`.
     let address = unsafe { LinkAddr::from_raw((&raw const raw).cast(), None) };
-    bind(socket.as_raw_fd(), &address.ok_or(io::ErrorKind::InvalidInput)?)?;
+    bind(
+        socket.as_raw_fd(),
+        &address.ok_or(io::ErrorKind::InvalidInput)?,
+    )?;
     Ok(socket)
 }
 
@@ -91,7 +108,8 @@ fn filter(index: u32) -> Vec<SockFilter> {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
     let ancillary = |field: libc::c_int| (libc::SKF_AD_OFF + field).cast_unsigned();
     let load = |offset| SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, offset);
-    let jump = |test, value, if_so, if_not| SockFilter::new((BPF_JMP | test) as u16, if_so, if_not, value);
+    let jump =
+        |test, value, if_so, if_not| SockFilter::new((BPF_JMP | test) as u16, if_so, if_not, value);
     let keep = |length| SockFilter::new(BPF_RET as u16, 0, 0, length);
     let [dsap, ssap, control] = LLC;
     vec![
@@ -100,7 +118,12 @@ fn filter(index: u32) -> Vec<SockFilter> {
         load(ancillary(libc::SKF_AD_PKTTYPE)),
         jump(BPF_JGT, libc::PACKET_MULTICAST.into(), 3, 0),
         load(ETHERNET_HEADER_LEN),
-        jump(BPF_JEQ, u32::from_be_bytes([dsap, ssap, control, 0x83]), 0, 1),
+        jump(
+            BPF_JEQ,
+            u32::from_be_bytes([dsap, ssap, control, 0x83]),
+            0,
+            1,
+        ),
         keep(u32::MAX),
         keep(0),
     ]
@@ -114,8 +137,21 @@ fn join(socket: &Socket, index: u32, group: Mac) -> io::Result<()> {
         mr_address: [0; 8],
     };
     request.mr_address[..6].copy_from_slice(&group.0);
-    let (value, size) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+    let (value, size) = (
+        (&raw const request).cast(),
+        size_of_val(&request) as libc::socklen_t,
+    );
     // SAFETY: `value` points to a live `packet_mreq` of `size` bytes.
-    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, value, size) };
-    nix::errno::Errno::result(result).map(drop).map_err(Into::into)
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_ADD_MEMBERSHIP,
+            value,
+            size,
+        )
+    };
+    nix::errno::Errno::result(result)
+        .map(drop)
+        .map_err(Into::into)
 }

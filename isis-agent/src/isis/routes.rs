@@ -14,7 +14,10 @@ use isis_proto::{CircuitId, Routing};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
-use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteProtocol, RouteType};
+use rtnetlink::packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHop, RouteNextHopFlags,
+    RouteProtocol, RouteType,
+};
 use tracing::warn;
 
 use super::worker::Work;
@@ -84,13 +87,19 @@ impl Installer {
 
     /// Makes the next round a pass.
     pub fn hurry(&mut self) {
-        self.target.lock().unwrap_or_else(PoisonError::into_inner).announced = false;
+        self.target
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .announced = false;
         self.due = self.due.map(|_| Instant::now());
     }
 
     fn wanted(&self, routing: &Routing) -> BTreeMap<IpNet, Hops> {
         let routes = routing.routes().map(|route| {
-            let hops = route.next_hops.iter().filter_map(|hop| Some((self.egress.get(&hop.circuit)?.index, hop.address?)));
+            let hops = route
+                .next_hops
+                .iter()
+                .filter_map(|hop| Some((self.egress.get(&hop.circuit)?.index, hop.address?)));
             (route.prefix, hops.collect::<Hops>())
         });
         routes.filter(|(_, hops)| !hops.is_empty()).collect()
@@ -98,7 +107,10 @@ impl Installer {
 
     fn apply(&mut self, wanted: &BTreeMap<IpNet, Hops>, sweep: bool) {
         let complaint = self.try_apply(wanted, sweep).err();
-        if let Some(complaint) = complaint.as_ref().filter(|_| complaint != self.last_complaint) {
+        if let Some(complaint) = complaint
+            .as_ref()
+            .filter(|_| complaint != self.last_complaint)
+        {
             warn!("{complaint}");
         }
         self.last_complaint = complaint;
@@ -106,30 +118,67 @@ impl Installer {
 
     /// Goes on past a refusal, and reports the first.
     fn try_apply(&mut self, wanted: &BTreeMap<IpNet, Hops>, sweep: bool) -> Result<(), String> {
-        let installed = self.installed().map_err(|error| format!("cannot read the kernel's routes: {error}"))?;
+        let installed = self
+            .installed()
+            .map_err(|error| format!("cannot read the kernel's routes: {error}"))?;
         let mut failures = Vec::new();
-        for (&prefix, hops) in wanted.iter().filter(|(prefix, hops)| installed.get(prefix) != Some(hops)) {
+        for (&prefix, hops) in wanted
+            .iter()
+            .filter(|(prefix, hops)| installed.get(prefix) != Some(hops))
+        {
             // Exclusive, so that another's route with our metric is not replaced.
-            let mode = if installed.contains_key(&prefix) { NLM_F_REPLACE } else { NLM_F_EXCL };
+            let mode = if installed.contains_key(&prefix) {
+                NLM_F_REPLACE
+            } else {
+                NLM_F_EXCL
+            };
             let mut message = route_message(prefix);
-            message.attributes.push(RouteAttribute::MultiPath(hops.iter().map(|&hop| self.next_hop(hop)).collect()));
-            failures.extend(self.netlink.request(NewRoute(message), NLM_F_CREATE | mode).err().map(|error| (prefix, error)));
+            message.attributes.push(RouteAttribute::MultiPath(
+                hops.iter().map(|&hop| self.next_hop(hop)).collect(),
+            ));
+            failures.extend(
+                self.netlink
+                    .request(NewRoute(message), NLM_F_CREATE | mode)
+                    .err()
+                    .map(|error| (prefix, error)),
+            );
         }
-        for &prefix in installed.keys().filter(|prefix| !wanted.contains_key(prefix)) {
+        for &prefix in installed
+            .keys()
+            .filter(|prefix| !wanted.contains_key(prefix))
+        {
             if sweep || self.claimed.contains(&prefix) {
-                let error = self.netlink.request(DelRoute(route_message(prefix)), 0).err();
-                failures.extend(error.filter(|error| error.raw_os_error() != Some(libc::ESRCH)).map(|error| (prefix, error)));
+                let error = self
+                    .netlink
+                    .request(DelRoute(route_message(prefix)), 0)
+                    .err();
+                failures.extend(
+                    error
+                        .filter(|error| error.raw_os_error() != Some(libc::ESRCH))
+                        .map(|error| (prefix, error)),
+                );
             }
         }
-        self.claimed = if sweep { BTreeSet::new() } else { wanted.keys().copied().collect() };
+        self.claimed = if sweep {
+            BTreeSet::new()
+        } else {
+            wanted.keys().copied().collect()
+        };
         match failures.first() {
             None => Ok(()),
-            Some((prefix, error)) => Err(format!("the kernel refused {} route changes, the first for {prefix}: {error}", failures.len())),
+            Some((prefix, error)) => Err(format!(
+                "the kernel refused {} route changes, the first for {prefix}: {error}",
+                failures.len()
+            )),
         }
     }
 
     fn next_hop(&self, (index, gateway): (u32, IpAddr)) -> RouteNextHop {
-        let mut subnets = self.egress.values().filter(|egress| egress.index == index).flat_map(|egress| &egress.subnets);
+        let mut subnets = self
+            .egress
+            .values()
+            .filter(|egress| egress.index == index)
+            .flat_map(|egress| &egress.subnets);
         let mut hop = RouteNextHop::default();
         hop.interface_index = index;
         hop.attributes.push(RouteAttribute::Gateway(gateway.into()));
@@ -142,14 +191,24 @@ impl Installer {
 
     fn installed(&mut self) -> io::Result<BTreeMap<IpNet, Hops>> {
         let mut installed = BTreeMap::new();
-        for (family, any) in [(AddressFamily::Inet, Ipv4Addr::UNSPECIFIED.into()), (AddressFamily::Inet6, Ipv6Addr::UNSPECIFIED.into())] {
+        for (family, any) in [
+            (AddressFamily::Inet, Ipv4Addr::UNSPECIFIED.into()),
+            (AddressFamily::Inet6, Ipv6Addr::UNSPECIFIED.into()),
+        ] {
             let mut request = RouteMessage::default();
             request.header.address_family = family;
             request.header.protocol = RouteProtocol::Isis;
-            installed.extend(self.netlink.dump(GetRoute(request))?.into_iter().filter_map(|reply| match reply {
-                NewRoute(route) if route.header.address_family == family => read_ours(&route, any),
-                _ => None,
-            }));
+            installed.extend(
+                self.netlink
+                    .dump(GetRoute(request))?
+                    .into_iter()
+                    .filter_map(|reply| match reply {
+                        NewRoute(route) if route.header.address_family == family => {
+                            read_ours(&route, any)
+                        }
+                        _ => None,
+                    }),
+            );
         }
         Ok(installed)
     }
@@ -157,7 +216,12 @@ impl Installer {
 
 impl Work for Installer {
     fn interest(&self) -> (Vec<BorrowedFd<'_>>, Duration) {
-        (Vec::new(), self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now())))
+        (
+            Vec::new(),
+            self.due.map_or(Duration::MAX, |due| {
+                due.saturating_duration_since(Instant::now())
+            }),
+        )
     }
 
     fn round(&mut self) {
@@ -166,22 +230,36 @@ impl Work for Installer {
             return;
         }
         let target = self.target.lock().unwrap_or_else(PoisonError::into_inner);
-        let (routing, sweep) = (target.routing.clone(), target.in_step || now >= self.grace_ends);
+        let (routing, sweep) = (
+            target.routing.clone(),
+            target.in_step || now >= self.grace_ends,
+        );
         drop(target);
         self.apply(&self.wanted(&routing), sweep);
-        self.due = Some(if sweep { Instant::now() + AUDIT_INTERVAL } else { self.grace_ends });
+        self.due = Some(if sweep {
+            Instant::now() + AUDIT_INTERVAL
+        } else {
+            self.grace_ends
+        });
     }
 }
 
 /// Names our route to `prefix`.
 fn route_message(prefix: IpNet) -> RouteMessage {
     let mut message = RouteMessage::default();
-    message.header.address_family = if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    message.header.address_family = if prefix.addr().is_ipv4() {
+        AddressFamily::Inet
+    } else {
+        AddressFamily::Inet6
+    };
     message.header.destination_prefix_length = prefix.prefix_len();
     message.header.table = RouteHeader::RT_TABLE_MAIN;
     message.header.protocol = RouteProtocol::Isis;
     message.header.kind = RouteType::Unicast;
-    message.attributes = vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(METRIC)];
+    message.attributes = vec![
+        RouteAttribute::Destination(prefix.addr().into()),
+        RouteAttribute::Priority(METRIC),
+    ];
     message
 }
 
@@ -202,7 +280,9 @@ fn gateway(attributes: &[RouteAttribute]) -> Option<IpAddr> {
 
 /// `None` for another's route. A default route names no destination, and gets `any`.
 fn read_ours(route: &RouteMessage, any: IpAddr) -> Option<(IpNet, Hops)> {
-    let RouteMessage { header, attributes, .. } = route;
+    let RouteMessage {
+        header, attributes, ..
+    } = route;
     let is_ours = header.protocol == RouteProtocol::Isis
         && header.table == RouteHeader::RT_TABLE_MAIN
         && attributes.contains(&RouteAttribute::Priority(METRIC));
@@ -210,12 +290,22 @@ fn read_ours(route: &RouteMessage, any: IpAddr) -> Option<(IpNet, Hops)> {
     for attribute in attributes {
         match attribute {
             RouteAttribute::Destination(address) => destination = ip(address)?,
-            RouteAttribute::Oif(index) => hops.extend(gateway(attributes).map(|gateway| (*index, gateway))),
+            RouteAttribute::Oif(index) => {
+                hops.extend(gateway(attributes).map(|gateway| (*index, gateway)))
+            }
             RouteAttribute::MultiPath(all) => {
-                hops.extend(all.iter().filter_map(|hop| Some((hop.interface_index, gateway(&hop.attributes)?))));
+                hops.extend(
+                    all.iter()
+                        .filter_map(|hop| Some((hop.interface_index, gateway(&hop.attributes)?))),
+                );
             }
             _ => {}
         }
     }
-    Some((IpNet::new(destination, header.destination_prefix_length).ok().filter(|_| is_ours)?, hops))
+    Some((
+        IpNet::new(destination, header.destination_prefix_length)
+            .ok()
+            .filter(|_| is_ours)?,
+        hops,
+    ))
 }

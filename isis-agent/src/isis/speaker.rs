@@ -8,7 +8,10 @@ use std::time::SystemTime;
 
 use anyhow::Context;
 use bytes::Bytes;
-use isis_proto::{CircuitId, Event, Full, ItemChange, ItemKey, Level, LspId, LspStatus, NeighborStatus, RouteStatus, Routing, Seed, Status, SystemId};
+use isis_proto::{
+    CircuitId, Event, Full, ItemChange, ItemKey, Level, LspId, LspStatus, NeighborStatus,
+    RouteStatus, Routing, Seed, Status, SystemId,
+};
 
 use super::driver::Driver;
 use super::links::Links;
@@ -51,7 +54,9 @@ impl Mailbox {
                     updates.lsps.insert((level, id), values);
                     continue;
                 }
-                Event::Routing(routing) => (target.routing, updates.routing) = (routing.clone(), Some(routing)),
+                Event::Routing(routing) => {
+                    (target.routing, updates.routing) = (routing.clone(), Some(routing))
+                }
                 Event::InStep => (target.in_step, updates.in_step) = (true, true),
                 _ => continue,
             }
@@ -83,7 +88,11 @@ pub struct Speaker {
 }
 
 fn interface_names(config: &isis_proto::Config) -> BTreeMap<CircuitId, String> {
-    config.circuits.iter().map(|(&id, circuit)| (id, circuit.name.clone())).collect()
+    config
+        .circuits
+        .iter()
+        .map(|(&id, circuit)| (id, circuit.name.clone()))
+        .collect()
 }
 
 /// Fails if the settings cannot work here, and warns of those that are unwise.
@@ -91,26 +100,52 @@ fn vet(config: &Config, settings: &isis_proto::Config) -> anyhow::Result<()> {
     if !settings.circuits.is_empty() {
         port::probe().context("IS-IS needs packet sockets: run as root, or with CAP_NET_RAW")?;
     }
-    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    config
+        .warnings()
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }
 
 impl Speaker {
     /// Starts with the links closed; see [`enable`](Self::enable). `wake` is called on the IS-IS
     /// thread whenever there are [`Updates`], and must not block.
-    pub fn start(config: &Config, opaque_tlv: u8, state_dir: &Path, wake: impl Fn() + Send + 'static) -> anyhow::Result<Self> {
+    pub fn start(
+        config: &Config,
+        opaque_tlv: u8,
+        state_dir: &Path,
+        wake: impl Fn() + Send + 'static,
+    ) -> anyhow::Result<Self> {
         let settings = config.for_node(opaque_tlv, &BTreeMap::new());
         vet(config, &settings)?;
-        let duties = Duties { interfaces: interface_names(&settings), install_routes: config.install_routes, enabled: false };
-        let seed = Seed { random: RandomState::new().hash_one(0), esn_session: session::begin(state_dir, SystemTime::now()) };
+        let duties = Duties {
+            interfaces: interface_names(&settings),
+            install_routes: config.install_routes,
+            enabled: false,
+        };
+        let seed = Seed {
+            random: RandomState::new().hash_one(0),
+            esn_session: session::begin(state_dir, SystemTime::now()),
+        };
         let spawn = || {
             let target = Arc::<Mutex<Target>>::default();
             let installer = Worker::spawn("isis-routes", Installer::new(Arc::clone(&target))?)?;
             let wake = Mutex::new(Box::new(wake) as _);
-            let mailbox = Arc::new(Mailbox { updates: Mutex::default(), wake, target, installer: installer.clone() });
+            let mailbox = Arc::new(Mailbox {
+                updates: Mutex::default(),
+                wake,
+                target,
+                installer: installer.clone(),
+            });
             let driver = Worker::spawn("isis", Driver::new(settings, seed, Arc::clone(&mailbox)))?;
             let links = Worker::spawn("isis-links", Links::new(driver.clone(), installer)?)?;
-            std::io::Result::Ok(Self { driver, links, mailbox, duties: Arc::new(Mutex::new(duties)), opaque_tlv })
+            std::io::Result::Ok(Self {
+                driver,
+                links,
+                mailbox,
+                duties: Arc::new(Mutex::new(duties)),
+                opaque_tlv,
+            })
         };
         spawn().context("cannot start IS-IS")
     }
@@ -127,7 +162,8 @@ impl Speaker {
         let mut duties = lock(&self.duties);
         let settings = config.for_node(self.opaque_tlv, &duties.interfaces);
         vet(config, &settings)?;
-        (duties.interfaces, duties.install_routes) = (interface_names(&settings), config.install_routes);
+        (duties.interfaces, duties.install_routes) =
+            (interface_names(&settings), config.install_routes);
         self.driver.call(move |driver| {
             driver.node.reconfigure(driver.now(), settings);
             driver.flush();
@@ -153,15 +189,24 @@ impl Speaker {
     }
 
     fn assign(&self, duties: &Duties) {
-        let interfaces = if duties.enabled { duties.interfaces.clone() } else { BTreeMap::new() };
+        let interfaces = if duties.enabled {
+            duties.interfaces.clone()
+        } else {
+            BTreeMap::new()
+        };
         self.links.call(move |links| links.follow(interfaces));
         let install = duties.enabled && duties.install_routes;
-        self.mailbox.installer.call(move |installer| installer.set_enabled(install));
+        self.mailbox
+            .installer
+            .call(move |installer| installer.set_enabled(install));
     }
 
     pub fn take_updates(&self) -> Updates {
         let mut updates = lock(&self.mailbox.updates);
-        let fresh = Updates { in_step: updates.in_step, ..Updates::default() };
+        let fresh = Updates {
+            in_step: updates.in_step,
+            ..Updates::default()
+        };
         std::mem::replace(&mut updates, fresh)
     }
 
@@ -180,11 +225,13 @@ impl Speaker {
     }
 
     pub fn neighbors(&self) -> Vec<NeighborStatus> {
-        self.driver.call(|driver| driver.node.neighbors(driver.now()))
+        self.driver
+            .call(|driver| driver.node.neighbors(driver.now()))
     }
 
     pub fn database(&self) -> Vec<LspStatus> {
-        self.driver.call(|driver| driver.node.database(driver.now()))
+        self.driver
+            .call(|driver| driver.node.database(driver.now()))
     }
 
     pub fn routes(&self) -> Vec<RouteStatus> {

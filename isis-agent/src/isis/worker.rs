@@ -30,7 +30,10 @@ pub(super) struct Worker<T> {
 
 impl<T> Clone for Worker<T> {
     fn clone(&self) -> Self {
-        Self { jobs: self.jobs.clone(), bell: Arc::clone(&self.bell) }
+        Self {
+            jobs: self.jobs.clone(),
+            bell: Arc::clone(&self.bell),
+        }
     }
 }
 
@@ -67,31 +70,38 @@ impl<T: Work> Worker<T> {
         bell.set_nonblocking(true)?;
         ear.set_nonblocking(true)?;
         let (jobs, inbox) = mpsc::channel::<Job<T>>();
-        std::thread::Builder::new().name(name.into()).spawn(move || {
-            let _guard = AbortOnPanic;
-            let mut has_backlog = false;
-            loop {
-                let ready = wait(&state, ear.as_fd(), has_backlog);
-                state.read(&ready);
-                while ear.recv(&mut [0]).is_ok() {}
-                // One job a round, so that a queue of them delays no timer.
-                has_backlog = match inbox.try_recv() {
-                    Ok(job) => {
-                        job(&mut state);
-                        true
-                    }
-                    Err(mpsc::TryRecvError::Empty) => false,
-                    Err(mpsc::TryRecvError::Disconnected) => return,
-                };
-                state.round();
-            }
-        })?;
-        Ok(Self { jobs, bell: Arc::new(Bell(bell)) })
+        std::thread::Builder::new()
+            .name(name.into())
+            .spawn(move || {
+                let _guard = AbortOnPanic;
+                let mut has_backlog = false;
+                loop {
+                    let ready = wait(&state, ear.as_fd(), has_backlog);
+                    state.read(&ready);
+                    while ear.recv(&mut [0]).is_ok() {}
+                    // One job a round, so that a queue of them delays no timer.
+                    has_backlog = match inbox.try_recv() {
+                        Ok(job) => {
+                            job(&mut state);
+                            true
+                        }
+                        Err(mpsc::TryRecvError::Empty) => false,
+                        Err(mpsc::TryRecvError::Disconnected) => return,
+                    };
+                    state.round();
+                }
+            })?;
+        Ok(Self {
+            jobs,
+            bell: Arc::new(Bell(bell)),
+        })
     }
 
     /// Runs `job` on the thread, and does not wait.
     pub fn post(&self, job: impl FnOnce(&mut T) + Send + 'static) {
-        self.jobs.send(Box::new(job)).expect("the thread outlives its handles");
+        self.jobs
+            .send(Box::new(job))
+            .expect("the thread outlives its handles");
         self.bell.ring();
     }
 
@@ -106,9 +116,19 @@ impl<T: Work> Worker<T> {
 /// The positions of the state's descriptors that have input or an error.
 fn wait(state: &impl Work, ear: BorrowedFd<'_>, has_backlog: bool) -> Vec<usize> {
     let (descriptors, limit) = state.interest();
-    let limit = limit.min(if has_backlog { Duration::ZERO } else { Duration::from_secs(3600) });
-    let mut polled: Vec<_> = descriptors.iter().chain([&ear]).map(|fd| PollFd::new(*fd, PollFlags::POLLIN)).collect();
+    let limit = limit.min(if has_backlog {
+        Duration::ZERO
+    } else {
+        Duration::from_secs(3600)
+    });
+    let mut polled: Vec<_> = descriptors
+        .iter()
+        .chain([&ear])
+        .map(|fd| PollFd::new(*fd, PollFlags::POLLIN))
+        .collect();
     // A signal only makes the round come early.
     let _ = ppoll(&mut polled, Some(limit.into()), None);
-    (0..descriptors.len()).filter(|&position| polled[position].any() == Some(true)).collect()
+    (0..descriptors.len())
+        .filter(|&position| polled[position].any() == Some(true))
+        .collect()
 }

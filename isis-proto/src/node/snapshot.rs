@@ -149,11 +149,16 @@ impl Node {
     /// The systems' names (RFC 5301), with all but printable ASCII escaped.
     pub fn hostnames(&self) -> BTreeMap<SystemId, String> {
         let lsps = self.databases.0.iter().flat_map(|lsdb| lsdb.range(..));
-        lsps.filter_map(|lsp| Some((lsp.received.id.system, lsp.hostname.as_deref()?.to_owned()))).collect()
+        lsps.filter_map(|lsp| Some((lsp.received.id.system, lsp.hostname.as_deref()?.to_owned())))
+            .collect()
     }
 
     fn hostname(&self, system: SystemId) -> Option<String> {
-        let mut lsps = self.databases.0.iter().flat_map(|lsdb| lsdb.of_system(system));
+        let mut lsps = self
+            .databases
+            .0
+            .iter()
+            .flat_map(|lsdb| lsdb.of_system(system));
         lsps.find_map(|lsp| lsp.hostname.as_deref().map(str::to_owned))
     }
 
