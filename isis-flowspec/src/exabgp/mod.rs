@@ -7,6 +7,8 @@ mod matching;
 mod names;
 mod route;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod then;
 
 use route::Draft;

@@ -287,7 +287,11 @@ impl<'a> Reader<'a> {
             "shutdown",
         ];
         let before = self.text[..self.at].trim_end_matches([' ', '\t']);
-        if !BEFORE.iter().any(|keyword| before.ends_with(keyword)) {
+        let ends_with = |keyword: &&str| {
+            let tail = before.get(before.len().saturating_sub(keyword.len())..);
+            tail.is_some_and(|tail| tail.eq_ignore_ascii_case(keyword))
+        };
+        if !BEFORE.iter().any(ends_with) {
             return None;
         }
         let inside = &self.text.as_bytes()[self.at + 1..];

@@ -1,1 +1,0 @@
-//! GoBGP and ExaBGP as peers.
