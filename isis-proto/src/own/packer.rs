@@ -282,9 +282,21 @@ impl Packer {
         for (key, entry) in wanted {
             if !self.set(key, &entry) {
                 self.waiting.insert(key, entry);
+            } else if !self.waiting.is_empty() {
+                self.bring_home(key, &entry);
             }
         }
         self.admit_waiting();
+    }
+
+    /// Moves an entry into fragment zero if that has room, which no item can use.
+    fn bring_home(&mut self, key: EntryKey, entry: &Entry) {
+        let limit = Self::limit(0, self.capacity.most);
+        let is_away = self.homes.get(&key).is_some_and(|&number| number != 0);
+        if is_away && self.fragments[0].slot(entry, limit).is_some() {
+            self.take(key);
+            self.put_in(0, self.capacity.most, key, entry);
+        }
     }
 
     pub fn admit_waiting(&mut self) {

@@ -14,12 +14,17 @@
 //! assert!(network.node(a).routing().levels[Level::L2].reaches(sim::system(b)));
 //! ```
 
+mod loads;
+mod rig;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+pub use loads::{fuzz, large_database};
+pub use rig::{Peer, Rig, pdu};
 
 use crate::time::Random;
 use crate::{
@@ -44,6 +49,22 @@ pub fn config(index: usize, area: u16) -> Config {
         hostname: format!("node-{index}"),
         overload: false,
         ..Config::new(net.expect("a sound NET"))
+    }
+}
+
+/// A node's end of a link. Its addresses are link-local, so that the node advertises only the
+/// prefixes that it is given.
+pub fn link(index: usize, circuit: CircuitId) -> Link {
+    let [.., high, middle, low] = system(index).0;
+    let ipv4 = Ipv4Addr::new(169, 254, middle, low);
+    let ipv6 = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, middle.into(), low.into());
+    Link {
+        mac: Mac([2, 0, high, middle, low, circuit.get()]),
+        mtu: 1500,
+        addresses: vec![
+            IpNet::new_assert(ipv4.into(), 16),
+            IpNet::new_assert(ipv6.into(), 64),
+        ],
     }
 }
 
@@ -183,22 +204,9 @@ impl Network {
         }
     }
 
-    /// Its addresses are link-local, so that a node advertises only the prefixes it is given.
     fn tell_link(&mut self, index: usize, circuit: CircuitId, carrier: bool) {
-        let [.., high, middle, low] = system(index).0;
-        let link = Link {
-            mac: Mac([2, 0, high, middle, low, circuit.get()]),
-            mtu: 1500,
-            addresses: vec![
-                IpNet::new_assert(Ipv4Addr::new(169, 254, middle, low).into(), 16),
-                IpNet::new_assert(
-                    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, middle.into(), low.into()).into(),
-                    64,
-                ),
-            ],
-        };
         if let Some(node) = &mut self.stations[index].node {
-            node.set_link(self.now, circuit, carrier.then_some(link));
+            node.set_link(self.now, circuit, carrier.then(|| link(index, circuit)));
             self.wake(index, self.now);
         }
     }

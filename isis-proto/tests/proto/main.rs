@@ -1,0 +1,15 @@
+//! The speaker against scripted neighbours, other implementations' PDUs, and itself.
+
+mod adjacency;
+mod authentication;
+mod checksum;
+mod esn;
+mod flooding;
+mod invalid_tlvs;
+mod items;
+mod lifetime;
+mod limits;
+mod network;
+mod routes;
+mod support;
+mod vectors;
