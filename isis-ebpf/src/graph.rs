@@ -1,0 +1,375 @@
+//! The classifier: an acyclic decision graph in one block of memory.
+//!
+//! A search is a single [`Ref`] that moves from node to node until it names a rule or an end. Every
+//! node says where to go on failure, so backtracking to a shorter prefix needs no stack.
+
+use core::marker::PhantomData;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::key::{Field, Key, word};
+use crate::maps::Slot;
+
+/// The most that a [`Ref`] can address.
+pub const MAX_BYTES: usize = 1 << 27;
+/// Readable bytes past the end, so that a node at any masked offset is in bounds.
+pub const SLACK: usize = 256;
+/// A [`Ranges`] node searches at most `1 << MAX_RANGE_DEPTH` intervals.
+pub const MAX_RANGE_DEPTH: u32 = 12;
+/// The longest bit vector of a [`Vectors`] node, in 64-bit words.
+pub const MAX_VECTOR_WORDS: usize = 16;
+
+/// What a [`Ref`] stands for. The first three stop a search.
+pub mod kind {
+    pub const END: u32 = 0;
+    pub const HIT: u32 = 1;
+    pub const CHAIN: u32 = 2;
+    pub const TABLE: u32 = 3;
+    pub const GUARD: u32 = 4;
+    pub const TEST: u32 = 5;
+    pub const RANGES: u32 = 6;
+    pub const VECTORS: u32 = 7;
+}
+
+/// The actions that a hit calls for, so that discard and accept need not read the rule's record.
+pub mod action {
+    pub const DISCARD: u32 = 1 << 3;
+    pub const LIMIT_BYTES: u32 = 1 << 4;
+    pub const LIMIT_PACKETS: u32 = 1 << 5;
+    pub const MARK: u32 = 1 << 6;
+    pub const REDIRECT: u32 = 1 << 7;
+    pub const SAMPLE: u32 = 1 << 8;
+}
+
+/// A node or a result. The low three bits are the [`kind`]. A node's offset fills the bits above,
+/// and the top three pick the word of the key that it reads. A hit holds [`action`] bits and a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Ref(u32);
+
+impl Ref {
+    /// No further rule matches.
+    pub const END: Self = Self(kind::END);
+    /// A `protect` filter matches.
+    pub const PROTECTED: Self = Self(kind::END | 1 << 3);
+    /// The packet is discarded for being unparsable.
+    pub const UNPARSABLE: Self = Self(kind::END | 2 << 3);
+
+    const WORD_SHIFT: u32 = 29;
+    const SLOT_SHIFT: u32 = 32 - Slot::BITS;
+
+    /// `offset` is a multiple of eight below [`MAX_BYTES`].
+    pub const fn node(kind: u32, offset: u32, word: usize) -> Self {
+        Self(kind | offset | (word as u32) << Self::WORD_SHIFT)
+    }
+
+    pub const fn hit(slot: Slot, actions: u32) -> Self {
+        Self(kind::HIT | actions | slot.0 << Self::SLOT_SHIFT)
+    }
+
+    #[inline(always)]
+    pub const fn kind(self) -> u32 {
+        self.0 & 7
+    }
+
+    #[inline(always)]
+    pub const fn is_result(self) -> bool {
+        self.kind() <= kind::CHAIN
+    }
+
+    pub const fn offset(self) -> u32 {
+        self.0 & (MAX_BYTES as u32 - 8)
+    }
+
+    #[inline(always)]
+    pub const fn word(self) -> usize {
+        (self.0 >> Self::WORD_SHIFT) as usize
+    }
+
+    #[inline(always)]
+    pub const fn slot(self) -> Slot {
+        Slot(self.0 >> Self::SLOT_SHIFT)
+    }
+
+    /// Whether a hit calls for any of `actions`.
+    #[inline(always)]
+    pub const fn has(self, actions: u32) -> bool {
+        self.0 & actions != 0
+    }
+}
+
+/// At offset zero.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Header {
+    /// Where a search starts, for IPv4 and for IPv6.
+    pub whole: [Ref; 2],
+    /// The same for packets that could be parsed only in part.
+    pub partial: [Ref; 2],
+    /// The result for packets without an IP header.
+    pub unreadable: Ref,
+    /// Zero counts what would happen and passes everything.
+    pub enforce: u32,
+}
+
+/// A rule with `continue`: its hit, and where the search goes on.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Chain {
+    pub hit: Ref,
+    pub next: Ref,
+}
+
+/// Picks one of the `mask + 1` refs that follow it by some bits of an address. It only narrows
+/// down the candidates and may skip bits: a [`Guard`] checks the whole prefix afterwards.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Table {
+    pub shift: u32,
+    pub mask: u32,
+}
+
+/// Compares one word of the key under a mask.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Guard {
+    pub value: u64,
+    pub mask: u64,
+    pub yes: Ref,
+    pub no: Ref,
+}
+
+/// Checks a range on each of [`Field::RANGED`], and the low half of [`word::BITS`] under a mask.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Test {
+    /// The carries less the lower bounds: adding a field at or above its bound sets its carry.
+    pub from: u64,
+    /// The carries plus the upper bounds: taking away a field at or below its bound keeps its carry.
+    pub to: u64,
+    pub value: u32,
+    pub mask: u32,
+    pub yes: Ref,
+    pub no: Ref,
+}
+
+/// Checks that a field is in one of `2 * half` sorted [`Interval`]s, a power of two.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Ranges {
+    pub shift: u32,
+    pub mask: u32,
+    pub intervals: u32,
+    pub half: u32,
+    pub yes: Ref,
+    pub no: Ref,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Interval {
+    pub first: u32,
+    pub last: u32,
+}
+
+/// Checks many candidates at once. Each field's value leads to a vector with a bit for every
+/// candidate that allows it; the lowest bit that all the vectors share is the match.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Vectors {
+    /// The candidates of the first word that are still in play; fewer after a `continue`.
+    pub live: u64,
+    /// One for each of [`Vectors::FIELDS`].
+    pub lookups: [Lookup; 7],
+    /// The offset of the vectors.
+    pub pool: u32,
+    pub words: u32,
+    /// The offset of 64 refs a word, each at its [`Vectors::target_index`].
+    pub targets: u32,
+    pub no: Ref,
+}
+
+/// From a field's value to its vector, in two steps of which the second takes the low octet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Lookup {
+    /// The bits of the field that some candidate looks at.
+    pub mask: u32,
+    /// The offset of one [`Lookup::page`] for each value of the higher bits.
+    pub pages: u32,
+}
+
+impl Lookup {
+    const COARSENESS_SHIFT: u32 = 28;
+
+    /// A page at `offset` with one `u16` for every `1 << coarseness` values. Each is the index of
+    /// a vector's first word in the pool.
+    pub const fn page(offset: u32, coarseness: u32) -> u32 {
+        offset | coarseness << Self::COARSENESS_SHIFT
+    }
+}
+
+impl Vectors {
+    pub const FIELDS: [Field; 7] = [
+        Field::SOURCE_PORT,
+        Field::DESTINATION_PORT,
+        Field::LENGTH,
+        Field::PROTOCOL,
+        Field::SMALL_FIELDS,
+        Field::TCP_FLAGS,
+        Field::FLOW_LABEL,
+    ];
+
+    /// A distinct number below 64 for each lowest set bit; BPF has no instruction to count zeros.
+    #[inline(always)]
+    pub const fn target_index(bits: u64) -> u32 {
+        const DE_BRUIJN: u64 = 0x03f7_9d71_b4cb_0a89;
+        ((bits & bits.wrapping_neg()).wrapping_mul(DE_BRUIJN) >> 58) as u32
+    }
+}
+
+/// A compiled rule set. Every offset is masked, so no contents can make it read out of bounds.
+#[derive(Clone, Copy, Debug)]
+pub struct Graph<'a> {
+    base: *const u8,
+    mask: u32,
+    memory: PhantomData<&'a [u64]>,
+}
+
+impl<'a> Graph<'a> {
+    /// `None` unless `memory` is a power of two of bytes, plus [`SLACK`].
+    pub fn new(memory: &'a [u64]) -> Option<Self> {
+        let size = size_of_val(memory).checked_sub(SLACK)?;
+        let valid = size.is_power_of_two() && size <= MAX_BYTES;
+        // SAFETY: the slice is aligned, and as long as the mask needs.
+        valid.then(|| unsafe { Self::from_raw(memory.as_ptr().cast(), size as u32 - 1) })
+    }
+
+    /// # Safety
+    /// `base` must be aligned to eight, with `mask + 1 + SLACK` bytes readable for `'a`.
+    #[inline(always)]
+    pub unsafe fn from_raw(base: *const u8, mask: u32) -> Self {
+        Self { base, mask, memory: PhantomData }
+    }
+
+    #[inline(always)]
+    fn at<T: Pod, const ALIGN: u32>(self, offset: u32) -> &'a T {
+        const { assert!(size_of::<T>() <= SLACK && align_of::<T>() <= ALIGN as usize) };
+        let offset = offset & self.mask & !(ALIGN - 1);
+        // SAFETY: the offset is masked and aligned, a `T` fits in the slack, and any bytes are a `T`.
+        unsafe { &*self.base.add(offset as usize).cast() }
+    }
+
+    #[inline(always)]
+    fn node<T: Pod>(self, at: Ref) -> &'a T {
+        self.at::<T, 8>(at.0)
+    }
+
+    #[inline(always)]
+    fn element<T: Pod>(self, array: u32, index: u32) -> T {
+        let offset = array.wrapping_add(index.wrapping_mul(size_of::<T>() as u32));
+        *self.at::<T, 4>(offset)
+    }
+
+    #[inline(always)]
+    pub fn header(self) -> &'a Header {
+        self.at::<Header, 8>(0)
+    }
+
+    #[inline(always)]
+    pub fn chain(self, at: Ref) -> &'a Chain {
+        self.node(at)
+    }
+
+    /// Moves on from a node by one step. A result stays as it is.
+    #[inline(always)]
+    pub fn step(self, at: Ref, key: &Key) -> Ref {
+        match at.kind() {
+            kind::TABLE => self.table(at, key),
+            kind::GUARD => self.guard(at, key),
+            kind::TEST => self.test(at, key),
+            kind::RANGES => self.ranges(at, key),
+            kind::VECTORS => self.vectors(at, key),
+            _ => at,
+        }
+    }
+
+    #[inline(always)]
+    fn table(self, at: Ref, key: &Key) -> Ref {
+        let table: &Table = self.node(at);
+        let index = key.0[at.word()].wrapping_shr(table.shift) as u32 & table.mask;
+        // The kind bits are not cleared; aligning the sum drops them.
+        const { assert!(kind::TABLE < 4) };
+        self.element(at.0.wrapping_add(size_of::<Table>() as u32), index)
+    }
+
+    #[inline(always)]
+    fn guard(self, at: Ref, key: &Key) -> Ref {
+        let guard: &Guard = self.node(at);
+        if key.0[at.word()] & guard.mask == guard.value { guard.yes } else { guard.no }
+    }
+
+    #[inline(always)]
+    fn test(self, at: Ref, key: &Key) -> Ref {
+        let test: &Test = self.node(at);
+        let (ranges, bits) = (key.0[word::RANGES], key.0[word::BITS] as u32);
+        let inside = test.from.wrapping_add(ranges) & test.to.wrapping_sub(ranges);
+        let wrong = !inside & Field::CARRIES | u64::from((bits ^ test.value) & test.mask);
+        if wrong == 0 { test.yes } else { test.no }
+    }
+
+    #[inline(always)]
+    fn ranges(self, at: Ref, key: &Key) -> Ref {
+        let node: &Ranges = self.node(at);
+        let value = key.0[at.word()].wrapping_shr(node.shift) as u32 & node.mask;
+        let (mut index, mut half) = (0_u32, node.half);
+        for _ in 0..MAX_RANGE_DEPTH {
+            if half == 0 {
+                break;
+            }
+            let probe: Interval = self.element(node.intervals, index.wrapping_add(half));
+            // All ones if the value is below the probe. A branch here would be mispredicted.
+            let below = (value.wrapping_sub(probe.first).cast_signed() >> 31).cast_unsigned();
+            index = index.wrapping_add(half & !below);
+            half >>= 1;
+        }
+        let Interval { first, last } = self.element(node.intervals, index);
+        if value.wrapping_sub(first) <= last.wrapping_sub(first) { node.yes } else { node.no }
+    }
+
+    #[inline(always)]
+    fn vectors(self, at: Ref, key: &Key) -> Ref {
+        let node: &Vectors = self.node(at);
+        let vectors = [
+            self.vector::<0>(node, key),
+            self.vector::<1>(node, key),
+            self.vector::<2>(node, key),
+            self.vector::<3>(node, key),
+            self.vector::<4>(node, key),
+            self.vector::<5>(node, key),
+            self.vector::<6>(node, key),
+        ];
+        let mut live = node.live;
+        for word in 0..MAX_VECTOR_WORDS {
+            if word as u32 == node.words {
+                break;
+            }
+            let shared = vectors.iter().fold(live, |shared, vector| shared & vector[word]);
+            if shared != 0 {
+                return self.element(node.targets, word as u32 * 64 + Vectors::target_index(shared));
+            }
+            live = u64::MAX;
+        }
+        node.no
+    }
+
+    #[inline(always)]
+    fn vector<const N: usize>(self, node: &Vectors, key: &Key) -> &'a [u64; MAX_VECTOR_WORDS] {
+        let (field, lookup) = (Vectors::FIELDS[N], &node.lookups[N]);
+        let value = (key.0[field.word] >> field.shift) as u32 & lookup.mask;
+        let page: u32 = self.element(lookup.pages, value >> 8);
+        let cell = (value & 0xff) >> (page >> Lookup::COARSENESS_SHIFT);
+        let index = *self.at::<u16, 2>(page.wrapping_add(cell * 2));
+        self.at::<_, 8>(node.pool.wrapping_add(u32::from(index) * 8))
+    }
+}

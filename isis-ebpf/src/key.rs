@@ -1,0 +1,101 @@
+//! Everything that a rule can match, packed so that one comparison covers several fields.
+
+/// The words of a [`Key`].
+pub mod word {
+    /// The destination and then the source, most significant bit first: one word for IPv4 and
+    /// four for IPv6.
+    pub const ADDRESSES: usize = 0;
+    /// Fields that are compared as ranges, each with a spare bit above it.
+    pub const RANGES: usize = 4;
+    /// Fields that are compared under a mask.
+    pub const BITS: usize = 5;
+}
+
+/// Eight words, so that any three-bit index is in bounds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Key(pub [u64; 8]);
+
+/// A run of bits in one word of a [`Key`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Field {
+    pub word: usize,
+    pub shift: u32,
+    pub width: u32,
+}
+
+impl Field {
+    /// Or the ICMP type.
+    pub const SOURCE_PORT: Self = Self::new(word::RANGES, 0, 16);
+    /// Or the ICMP code.
+    pub const DESTINATION_PORT: Self = Self::new(word::RANGES, 17, 16);
+    /// An IPv6 packet can be 65,575 octets long.
+    pub const LENGTH: Self = Self::new(word::RANGES, 34, 17);
+    /// The protocol, or [`UNKNOWN_PROTOCOL`].
+    pub const PROTOCOL: Self = Self::new(word::RANGES, 52, 9);
+
+    /// One of [`found`].
+    pub const FOUND: Self = Self::new(word::BITS, 0, 2);
+    /// The bits of [`fragment`].
+    pub const FRAGMENT: Self = Self::new(word::BITS, 2, 4);
+    pub const DSCP: Self = Self::new(word::BITS, 6, 6);
+    /// `FOUND`, `FRAGMENT` and `DSCP` as one.
+    pub const SMALL_FIELDS: Self = Self::new(word::BITS, 0, 12);
+    pub const TCP_FLAGS: Self = Self::new(word::BITS, 12, 12);
+    pub const FLOW_LABEL: Self = Self::new(word::BITS, 32, 20);
+
+    /// The fields of [`word::RANGES`].
+    pub const RANGED: [Self; 4] =
+        [Self::SOURCE_PORT, Self::DESTINATION_PORT, Self::LENGTH, Self::PROTOCOL];
+
+    /// The spare bit above each of [`Self::RANGED`], which takes its carry or borrow.
+    pub const CARRIES: u64 = Self::SOURCE_PORT.carry()
+        | Self::DESTINATION_PORT.carry()
+        | Self::LENGTH.carry()
+        | Self::PROTOCOL.carry();
+
+    const fn new(word: usize, shift: u32, width: u32) -> Self {
+        Self { word, shift, width }
+    }
+
+    const fn carry(self) -> u64 {
+        1 << (self.shift + self.width)
+    }
+
+    /// The largest value.
+    #[inline(always)]
+    pub const fn max(self) -> u32 {
+        (1 << self.width) - 1
+    }
+
+    /// `value` in its place in the word.
+    #[inline(always)]
+    pub const fn place(self, value: u32) -> u64 {
+        (value as u64) << self.shift
+    }
+
+    /// The field's value in `word`.
+    #[inline(always)]
+    pub const fn extract(self, word: u64) -> u32 {
+        (word >> self.shift) as u32 & self.max()
+    }
+}
+
+/// Stands for an IPv6 upper-layer protocol that is not in the packet. No rule can name it.
+pub const UNKNOWN_PROTOCOL: u32 = 256;
+
+/// Which transport fields the packet holds. Those that it lacks are zero in the key.
+pub mod found {
+    pub const NOTHING: u32 = 0b00;
+    pub const ICMP: u32 = 0b01;
+    pub const PORTS: u32 = 0b10;
+    pub const PORTS_AND_FLAGS: u32 = 0b11;
+}
+
+/// RFC 8955 section 4.2.2.12.
+pub mod fragment {
+    pub const DONT: u32 = 0x01;
+    pub const LATER: u32 = 0x02;
+    pub const FIRST: u32 = 0x04;
+    pub const LAST: u32 = 0x08;
+}

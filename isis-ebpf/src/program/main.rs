@@ -1,0 +1,163 @@
+//! The programs that run in the kernel.
+//!
+//! `isis_agent` is what interfaces run. It only jumps to `isis_filter`, which the verifier checks
+//! against one size of graph, so the agent can load a larger one and switch all interfaces at once.
+
+#![no_std]
+#![no_main]
+#![feature(core_intrinsics)]
+#![expect(internal_features, reason = "the BPF target has no other atomic add")]
+
+mod forward;
+mod maps;
+mod mark;
+mod report;
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::helpers::generated::bpf_loop;
+use aya_ebpf::macros::xdp;
+use aya_ebpf::programs::XdpContext;
+use isis_ebpf::maps::{Totals, verdict};
+use isis_ebpf::parse::{Cursor, Packet, Parsed};
+use isis_ebpf::walk::{RuleState, Walk, fate};
+
+use crate::maps::Maps;
+
+/// The most that `bpf_loop` allows. The graph is acyclic and ends every search far sooner.
+const MAX_ROUNDS: u32 = 1 << 23;
+
+#[xdp(frags)]
+pub fn isis_agent(ctx: XdpContext) -> u32 {
+    // SAFETY: the stack holds nothing that the jump could leave behind.
+    unsafe { maps::FILTER.tail_call(&ctx, 0) };
+    if let Some(totals) = maps::totals() {
+        totals.passed += 1;
+    }
+    XDP_PASS
+}
+
+#[repr(C)]
+struct Search {
+    packet: Packet,
+    walk: Walk,
+    graph: *const u8,
+}
+
+#[xdp(frags)]
+pub fn isis_filter(ctx: XdpContext) -> u32 {
+    let (Some(memory), Some(totals)) = (maps::graph_memory(), maps::totals()) else {
+        return XDP_PASS;
+    };
+    // SAFETY: `memory` came from `graph_memory`.
+    let graph = unsafe { maps::graph(memory) };
+    // SAFETY: the context gives the bounds of the frame's first buffer.
+    let frame = unsafe { Cursor::from_raw(ctx.data() as _, ctx.data_end() as _) };
+    let mut packet = Packet::default();
+    let parsed = packet.parse(frame);
+    if matches!(parsed, Parsed::Partial | Parsed::Unreadable) {
+        totals.unparsable += 1;
+    }
+
+    let mut search = Search { packet, walk: Walk::start(graph, &packet, parsed), graph: memory };
+    if !search.walk.advance(graph, &search.packet, &Maps) {
+        // SAFETY: `go_on` takes a `Search`, and this one outlives the call.
+        unsafe { bpf_loop(MAX_ROUNDS, go_on as _, (&raw mut search).cast(), 0) };
+    }
+
+    let enforce = graph.header().enforce != 0;
+    match search.walk.fate.flags {
+        0 => {
+            totals.passed += 1;
+            XDP_PASS
+        }
+        fate::DROP => {
+            totals.dropped += 1;
+            if enforce { XDP_DROP } else { XDP_PASS }
+        }
+        _ => act(&ctx, &search, totals, enforce),
+    }
+}
+
+/// The body of `bpf_loop`, which stops at a result of one.
+extern "C" fn go_on(_round: u64, search: &mut Search) -> u64 {
+    // SAFETY: the pointer came from `graph_memory`. The whole search sees this one rule set.
+    let graph = unsafe { maps::graph(search.graph) };
+    search.walk.advance(graph, &search.packet, &Maps).into()
+}
+
+/// Everything but a plain pass or drop.
+#[inline(never)]
+fn act(ctx: &XdpContext, search: &Search, totals: &mut Totals, enforce: bool) -> u32 {
+    let (packet, wanted) = (&search.packet, &search.walk.fate);
+    if wanted.has(fate::BROKEN) {
+        report::missing_counters(ctx);
+    }
+    totals.protected += u64::from(wanted.has(fate::PROTECTED));
+    totals.long_chains += u64::from(wanted.has(fate::LONG_CHAIN));
+
+    let dropped = wanted.has(fate::DROP);
+    let forward = if wanted.has(fate::REDIRECT) && !dropped {
+        forward::plan(wanted.redirected_by, packet, totals)
+    } else {
+        None
+    };
+    let verdict = match forward {
+        Some(plan) if !plan.copy => verdict::REDIRECTED,
+        _ if dropped => verdict::DROPPED,
+        _ => verdict::PASSED,
+    };
+    if wanted.has(fate::SAMPLE) && !report::sample(ctx, wanted.sampled_by, verdict, false) {
+        totals.samples_skipped += 1;
+    }
+    if wanted.has(fate::CAPTURE) && !report::sample(ctx, wanted.captured_by, verdict, true) {
+        totals.samples_skipped += 1;
+    }
+    if dropped {
+        totals.dropped += 1;
+        return if enforce { XDP_DROP } else { XDP_PASS };
+    }
+
+    if wanted.has(fate::MARK)
+        && let Some((actions, _)) = Maps.record(wanted.marked_by)
+    {
+        totals.marked += 1;
+        if enforce {
+            mark::set_dscp(ctx, packet, actions.dscp);
+        }
+    }
+    let Some(plan) = forward else {
+        totals.passed += 1;
+        return XDP_PASS;
+    };
+    let Some(action) = (if enforce { plan.carry_out(ctx, packet) } else { Some(XDP_PASS) }) else {
+        report::forward_failed(ctx);
+        totals.forward_failed += 1;
+        totals.passed += 1;
+        return XDP_PASS;
+    };
+    if plan.copy {
+        totals.copied += 1;
+        totals.passed += 1;
+    } else {
+        totals.redirected += 1;
+    }
+    action
+}
+
+/// A header of the frame, if the first buffer holds all of it.
+#[inline(always)]
+fn header_at<const N: usize>(ctx: &XdpContext, offset: u32) -> Option<*mut [u8; N]> {
+    // An IP header starts within 22 octets; the mask tells the verifier so.
+    let start = ctx.data() + (offset & 0x1f) as usize;
+    (start + N <= ctx.data_end()).then_some(start as *mut [u8; N])
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses an endless loop, so a program that could panic does not load.
+    loop {}
+}

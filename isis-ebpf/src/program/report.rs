@@ -1,0 +1,73 @@
+//! What the program tells the agent: samples and rare diagnostics, each at a bounded rate.
+
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_xdp_get_buff_len, bpf_xdp_load_bytes};
+use aya_ebpf::programs::XdpContext;
+use aya_log_ebpf::warn;
+use isis_ebpf::limit::spend;
+use isis_ebpf::maps::{SAMPLE_OCTETS, SAMPLES_PER_SECOND, Slot};
+use isis_ebpf::walk::RuleState;
+
+use crate::maps::{self, Maps, SharedClock};
+
+const SECOND: u64 = 1_000_000_000;
+const LOG_INTERVAL: u64 = 60 * SECOND;
+
+/// Returns whether the rate and the ring buffer had room.
+#[inline(never)]
+pub fn sample(ctx: &XdpContext, slot: Slot, verdict: u8, captured: bool) -> bool {
+    let Some(control) = maps::control() else { return false };
+    // SAFETY: both clocks are in a map value.
+    let clock = unsafe {
+        SharedClock::new(match captured {
+            true => &raw mut (*control).captures_until,
+            false => &raw mut (*control).samples_until,
+        })
+    };
+    if spend(&clock, Maps.now(), SECOND, SECOND / SAMPLES_PER_SECOND).is_err() {
+        return false;
+    }
+    let Some(rule_id) = maps::rule_id(slot) else { return false };
+    let Some(mut entry) = maps::SAMPLES.reserve(0) else { return false };
+    let sample = entry.as_mut_ptr();
+    // SAFETY: `sample` is reserved for us, and no more is copied than `frame` holds. The agent
+    // reads only the fields and octets that are written here.
+    unsafe {
+        let frame_length = bpf_xdp_get_buff_len(ctx.ctx);
+        (*sample).rule_id = rule_id;
+        (*sample).time = bpf_ktime_get_ns();
+        (*sample).ifindex = (*ctx.ctx).ingress_ifindex;
+        (*sample).frame_length = frame_length as u32;
+        (*sample).verdict = verdict;
+        (*sample).captured = captured.into();
+        // Read back through the mask, so that the verifier sees a length from 1 to the limit.
+        let last = core::hint::black_box(frame_length.min(SAMPLE_OCTETS as u64).wrapping_sub(1));
+        let length = (last & (SAMPLE_OCTETS as u64 - 1)) + 1;
+        bpf_xdp_load_bytes(ctx.ctx, 0, (&raw mut (*sample).frame).cast(), length as u32);
+    }
+    entry.submit(0);
+    true
+}
+
+#[inline(never)]
+pub fn missing_counters(ctx: &XdpContext) {
+    if may_log() {
+        warn!(ctx, "a rule has no counters, so its packets pass; restart the agent");
+    }
+}
+
+#[inline(never)]
+pub fn forward_failed(ctx: &XdpContext) {
+    if may_log() {
+        warn!(ctx, "the driver has no XDP metadata, which this copy or redirect needs");
+    }
+}
+
+/// A line costs 12 µs.
+#[inline(always)]
+fn may_log() -> bool {
+    maps::control().is_some_and(|control| {
+        // SAFETY: the clock is in a map value.
+        let clock = unsafe { SharedClock::new(&raw mut (*control).logs_until) };
+        spend(&clock, Maps.now(), 0, LOG_INTERVAL).is_ok()
+    })
+}

@@ -1,0 +1,174 @@
+//! Follows a packet through the rules that it matches, counting it and settling its fate.
+
+use crate::graph::{Chain, Graph, Ref, action, kind};
+use crate::limit::{self, Clock};
+use crate::maps::{RuleActions, RuleCounters, Slot};
+use crate::parse::{Packet, Parsed};
+
+/// The most rules that one packet meets by `continue`.
+pub const MAX_CHAIN: u32 = 16;
+
+/// Nodes visited in one [`Walk::advance`]. Most searches need only one call.
+const STEPS_A_CALL: usize = 12;
+
+/// The rules' records and this CPU's counters: BPF maps in the kernel, vectors on the host.
+pub trait RuleState {
+    type Clock<'a>: Clock
+    where
+        Self: 'a;
+
+    /// Nanoseconds since some fixed time.
+    fn now(&self) -> u64;
+    /// Calls `update` on the counters, unless the slot has none.
+    fn counters<T>(&self, slot: Slot, update: impl FnOnce(&mut RuleCounters) -> T) -> Option<T>;
+    /// The actions, and the clocks of the byte and the packet budget.
+    fn record(&self, slot: Slot) -> Option<(&RuleActions, [Self::Clock<'_>; 2])>;
+    fn is_captured(&self, slot: Slot) -> bool;
+}
+
+/// The bits of [`Fate::flags`].
+pub mod fate {
+    pub const DROP: u32 = 1 << 0;
+    pub const MARK: u32 = 1 << 1;
+    pub const REDIRECT: u32 = 1 << 2;
+    pub const SAMPLE: u32 = 1 << 3;
+    pub const CAPTURE: u32 = 1 << 4;
+    pub const PROTECTED: u32 = 1 << 5;
+    /// More than [`MAX_CHAIN`](super::MAX_CHAIN) rules matched; the rest were left out.
+    pub const LONG_CHAIN: u32 = 1 << 6;
+    /// A rule had no counters, which is a fault of the agent's. The packet passes.
+    pub const BROKEN: u32 = 1 << 7;
+}
+
+/// What is to become of a packet. Each slot is of the first rule that asked for it, and means
+/// something only if its flag is set. A dropped packet is neither marked nor redirected.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Fate {
+    pub flags: u32,
+    pub marked_by: Slot,
+    pub redirected_by: Slot,
+    pub sampled_by: Slot,
+    pub captured_by: Slot,
+}
+
+impl Fate {
+    #[inline(always)]
+    pub fn has(&self, flags: u32) -> bool {
+        self.flags & flags != 0
+    }
+}
+
+/// A search in progress.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Walk {
+    at: Ref,
+    rules_met: u32,
+    pub fate: Fate,
+}
+
+impl Walk {
+    #[inline(always)]
+    pub fn start(graph: Graph, packet: &Packet, parsed: Parsed) -> Self {
+        let (header, family) = (graph.header(), usize::from(packet.is_ipv6));
+        let at = match parsed {
+            Parsed::Whole => header.whole[family],
+            Parsed::Partial => header.partial[family],
+            Parsed::Unreadable => header.unreadable,
+            Parsed::Exempt => Ref::END,
+        };
+        Self { at, rules_met: 0, fate: Fate::default() }
+    }
+
+    /// Does a bounded amount of work. Returns whether the fate is settled.
+    #[inline(always)]
+    pub fn advance(&mut self, graph: Graph, packet: &Packet, state: &impl RuleState) -> bool {
+        let mut at = self.at;
+        for _ in 0..STEPS_A_CALL {
+            if at.is_result() {
+                break;
+            }
+            at = graph.step(at, &packet.key);
+        }
+        let Chain { hit, next } = match at.kind() {
+            kind::HIT => Chain { hit: at, next: Ref::END },
+            kind::CHAIN => *graph.chain(at),
+            kind::END => {
+                self.fate.flags |= match at {
+                    Ref::PROTECTED => fate::PROTECTED,
+                    Ref::UNPARSABLE => fate::DROP,
+                    _ => 0,
+                };
+                return true;
+            }
+            _ => {
+                self.at = at;
+                return false;
+            }
+        };
+        if self.rules_met == MAX_CHAIN {
+            self.fate.flags |= fate::LONG_CHAIN;
+            return true;
+        }
+        self.rules_met += 1;
+        self.at = next;
+        self.apply(hit, packet.length(), state);
+        next == Ref::END || self.fate.has(fate::DROP | fate::BROKEN)
+    }
+
+    #[inline(always)]
+    fn apply(&mut self, hit: Ref, length: u32, state: &impl RuleState) {
+        let slot = hit.slot();
+        let mut wanted = state
+            .counters(slot, |counters| {
+                counters.packets += 1;
+                counters.bytes += u64::from(length);
+                let limited = hit.has(action::LIMIT_BYTES | action::LIMIT_PACKETS);
+                if hit.has(action::DISCARD) || limited && over_limit(hit, length, counters, state) {
+                    counters.dropped += 1;
+                    return fate::DROP;
+                }
+                0
+            })
+            .unwrap_or(fate::BROKEN);
+        let (before, fate) = (self.fate.flags, &mut self.fate);
+        let mut claim = |asked: bool, flag: u32, by: &mut Slot| {
+            if asked && before & flag == 0 {
+                wanted |= flag;
+                *by = slot;
+            }
+        };
+        claim(state.is_captured(slot), fate::CAPTURE, &mut fate.captured_by);
+        if hit.has(action::MARK | action::REDIRECT | action::SAMPLE) {
+            claim(hit.has(action::MARK), fate::MARK, &mut fate.marked_by);
+            claim(hit.has(action::REDIRECT), fate::REDIRECT, &mut fate.redirected_by);
+            claim(hit.has(action::SAMPLE), fate::SAMPLE, &mut fate.sampled_by);
+        }
+        fate.flags = before | wanted;
+    }
+}
+
+#[inline(always)]
+fn over_limit(hit: Ref, length: u32, counters: &mut RuleCounters, state: &impl RuleState) -> bool {
+    let now = state.now();
+    if now < counters.blocked_until {
+        return true;
+    }
+    let Some((actions, [byte_clock, packet_clock])) = state.record(hit.slot()) else {
+        return false;
+    };
+    let [byte_credit, packet_credit] = &mut counters.credit;
+    let mut paid = Ok(());
+    if hit.has(action::LIMIT_PACKETS) {
+        paid = limit::pay(packet_credit, &packet_clock, now, actions.packet_price);
+    }
+    if hit.has(action::LIMIT_BYTES) && paid.is_ok() {
+        let cost = actions.byte_price.wrapping_mul(length.into());
+        paid = limit::pay(byte_credit, &byte_clock, now, cost);
+    }
+    if let Err(until) = paid {
+        counters.blocked_until = until;
+    }
+    paid.is_err()
+}
