@@ -1,0 +1,102 @@
+//! The `[dataplane]` section of the configuration.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use isis_flowspec::compile::Policy;
+use isis_flowspec::{Filter, text};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+/// `IFNAMSIZ`, less the final zero.
+const MAX_NAME: usize = 15;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Config {
+    #[serde(deserialize_with = "interface_names")]
+    pub interfaces: Vec<String>,
+    pub mode: Mode,
+    pub pin_dir: PathBuf,
+    pub enforce: bool,
+    #[serde(deserialize_with = "filters")]
+    pub protect: Vec<Filter>,
+    pub unparsable: Unparsable,
+    #[serde(deserialize_with = "duration")]
+    pub restart_hold: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            interfaces: Vec::new(),
+            mode: Mode::Auto,
+            pin_dir: "/sys/fs/bpf/isis-agent".into(),
+            enforce: true,
+            protect: Vec::new(),
+            unparsable: Unparsable::Match,
+            restart_hold: Duration::from_secs(60),
+        }
+    }
+}
+
+impl Config {
+    pub fn policy(&self) -> Policy {
+        Policy {
+            protect: self.protect.clone(),
+            discard_unparsable: self.unparsable == Unparsable::Discard,
+            enforce: self.enforce,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// Native where the driver allows it, and otherwise generic with a warning.
+    Auto,
+    Native,
+    Generic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Unparsable {
+    Match,
+    Discard,
+}
+
+fn interface_names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let names = Vec::<String>::deserialize(input)?;
+    for (index, name) in names.iter().enumerate() {
+        let odd = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+        if name.is_empty() || name.len() > MAX_NAME || name.contains(odd) {
+            return Err(D::Error::custom(format!(
+                "{name:?} is no interface name; give it as `ip link` prints it"
+            )));
+        }
+        if names[..index].contains(name) {
+            return Err(D::Error::custom(format!("{name} is listed twice")));
+        }
+    }
+    Ok(names)
+}
+
+fn filters<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Filter>, D::Error> {
+    let mut filters = Vec::new();
+    for line in Vec::<String>::deserialize(input)? {
+        match text::parse_filters(&line).into_rules() {
+            Ok(rules) if rules.is_empty() => {
+                return Err(D::Error::custom(format!("{line:?} holds no filter")));
+            }
+            Ok(rules) => filters.extend(rules.into_iter().map(|rule| rule.filter)),
+            Err(fault) => return Err(D::Error::custom(format!("in {line:?}: {fault}"))),
+        }
+    }
+    Ok(filters)
+}
+
+fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    humantime::parse_duration(&String::deserialize(input)?)
+        .map_err(|error| D::Error::custom(format!("{error}; write a time such as \"60s\"")))
+}

@@ -1,0 +1,130 @@
+//! The pin folder: what it holds, and who may use it.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+use super::sys::RawArray;
+
+/// Maps that pass from one run to the next, each under its name in the program.
+pub const LASTING: [&str; 5] = [FILTER, RULES, COUNTERS, TOTALS, NEXT_HOPS];
+/// Maps that each run makes anew.
+pub const FRESH: [&str; 4] = [CURRENT_GRAPH, CONTROL, SAMPLES, LOGS];
+
+pub const FILTER: &str = "filter";
+pub const RULES: &str = "rules";
+pub const COUNTERS: &str = "counters";
+pub const TOTALS: &str = "totals";
+pub const NEXT_HOPS: &str = "next_hops";
+pub const CURRENT_GRAPH: &str = "current_graph";
+pub const CONTROL: &str = "control";
+pub const SAMPLES: &str = "samples";
+pub const LOGS: &str = "logs";
+pub const GRAPH: &str = "graph";
+pub const MANIFEST: &str = "manifest";
+pub const NEXT_MANIFEST: &str = "manifest_next";
+pub const PROGRAM: &str = "program";
+/// With an interface's index after it, as [`RULES`] and [`COUNTERS`] have a segment's.
+pub const LINK: &str = "link";
+
+/// The pin folder, locked against other agents for as long as this lives.
+#[derive(Debug)]
+pub struct Pins {
+    folder: PathBuf,
+    _lock: File,
+}
+
+impl Pins {
+    pub fn open(folder: &Path) -> Result<Self> {
+        let shown = folder.display();
+        let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        let kind = statfs(existing).with_context(|| format!("cannot look at pin-dir {shown}"))?;
+        if kind.filesystem_type() != BPF_FS_MAGIC {
+            bail!(
+                "pin-dir {shown} is not on a BPF file system: mount one with \
+                 `mount -t bpf bpf /sys/fs/bpf`, or set pin-dir to where one is"
+            );
+        }
+        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        let lock = made
+            .and_then(|()| File::open(folder))
+            .with_context(|| format!("cannot open pin-dir {shown}"))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { folder: folder.to_owned(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another isis-agent is running on pin-dir {shown}: stop it first, or give each \
+                 agent a pin-dir of its own"
+            ),
+            Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {shown}")),
+        }
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.join(name)
+    }
+
+    pub fn array(&self, name: &str) -> Result<RawArray> {
+        RawArray::from_pin(&self.path(name)).with_context(|| self.cannot("open", name))
+    }
+
+    /// Pins `map` as `name`, in place of whatever was there.
+    pub fn replace(&self, name: &str, map: &RawArray) -> Result<()> {
+        self.remove(name)?;
+        map.pin(&self.path(name)).with_context(|| self.cannot("pin", name))
+    }
+
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        fs::rename(self.path(from), self.path(to)).with_context(|| self.cannot("rename", from))
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        match fs::remove_file(self.path(name)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(error).context(self.cannot("remove", name))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Each `N` for which there is a pin called [`numbered`]`(stem, N)`.
+    pub fn numbers(&self, stem: &str) -> Result<Vec<u32>> {
+        let mut numbers = Vec::new();
+        for entry in fs::read_dir(&self.folder).with_context(|| self.cannot("list", ""))? {
+            let name = entry?.file_name();
+            let number = name.to_str().and_then(|name| name.strip_prefix(stem)?.strip_prefix('_'));
+            numbers.extend(number.and_then(|number| number.parse::<u32>().ok()));
+        }
+        Ok(numbers)
+    }
+
+    /// Removes our maps and programs, and the folder if nobody else has put anything there.
+    pub fn remove_all(self) -> Result<()> {
+        // The manifests go first, so that a run after an interruption inherits no rule.
+        for name in [NEXT_MANIFEST, MANIFEST, PROGRAM, GRAPH].iter().chain(&LASTING).chain(&FRESH) {
+            self.remove(name)?;
+        }
+        for stem in [RULES, COUNTERS] {
+            for number in self.numbers(stem)? {
+                self.remove(&numbered(stem, number))?;
+            }
+        }
+        let _ = fs::remove_dir(&self.folder);
+        Ok(())
+    }
+
+    fn cannot(&self, verb: &str, name: &str) -> String {
+        format!("cannot {verb} {}", self.path(name).display())
+    }
+}
+
+pub fn numbered(stem: &str, number: u32) -> String {
+    format!("{stem}_{number}")
+}

@@ -1,0 +1,175 @@
+//! Packets that the program hands up: summarised in the log for `action sample`, and queued for
+//! `capture`.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, bail};
+use bytemuck::Zeroable;
+use isis_ebpf::key::{Field, found, word};
+use isis_ebpf::maps::{Control, SAMPLE_OCTETS, Sample, Slot, verdict};
+use isis_ebpf::parse::{Cursor, Packet};
+use isis_flowspec::RuleId;
+use nix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+use tracing::info;
+
+use super::sys::RawArray;
+
+const SUMMARY_INTERVAL: Duration = Duration::from_secs(5);
+const RULES_A_SUMMARY: usize = 10;
+/// A capture that is not polled for this long is over.
+const CAPTURE_LEASE: Duration = Duration::from_secs(3);
+const MAX_QUEUED: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Verdict {
+    Passed,
+    Dropped,
+    Redirected,
+}
+
+impl Verdict {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Passed => "passed",
+            Self::Dropped => "dropped",
+            Self::Redirected => "redirected",
+        }
+    }
+}
+
+/// The start of a frame, as it arrived.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CapturedPacket {
+    pub rule: RuleId,
+    pub verdict: Verdict,
+    pub time: SystemTime,
+    pub frame_length: u32,
+    pub frame: Vec<u8>,
+}
+
+impl From<&Sample> for CapturedPacket {
+    fn from(sample: &Sample) -> Self {
+        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
+        Self {
+            rule: RuleId(sample.rule_id),
+            verdict: match sample.verdict {
+                verdict::DROPPED => Verdict::Dropped,
+                verdict::REDIRECTED => Verdict::Redirected,
+                _ => Verdict::Passed,
+            },
+            time: SystemTime::now() - now.saturating_sub(Duration::from_nanos(sample.time)),
+            frame_length: sample.frame_length,
+            frame: sample.frame[..SAMPLE_OCTETS.min(sample.frame_length as usize)].to_vec(),
+        }
+    }
+}
+
+struct Capture {
+    session: u64,
+    slot: Option<Slot>,
+    polled: Instant,
+    queue: Vec<CapturedPacket>,
+}
+
+struct Summary {
+    samples: u64,
+    dropped: u64,
+    first: CapturedPacket,
+}
+
+pub struct Samples {
+    control: RawArray,
+    capture: Option<Capture>,
+    /// Bounded by the rate of samples.
+    summaries: BTreeMap<RuleId, Summary>,
+    next_summary: Instant,
+}
+
+impl Samples {
+    pub fn new(control: RawArray) -> Self {
+        Self { control, capture: None, summaries: BTreeMap::new(), next_summary: Instant::now() }
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        let Ok(sample) = bytemuck::try_from_bytes::<Sample>(bytes) else { return };
+        let packet = CapturedPacket::from(sample);
+        if sample.captured == 0 {
+            let dropped = u64::from(packet.verdict == Verdict::Dropped);
+            let summary = self.summaries.entry(packet.rule);
+            let summary = summary.or_insert(Summary { samples: 0, dropped: 0, first: packet });
+            summary.samples += 1;
+            summary.dropped += dropped;
+        } else if let Some(capture) = self.capture.as_mut().filter(|c| c.queue.len() < MAX_QUEUED) {
+            capture.queue.push(packet);
+        }
+    }
+
+    /// Starts or prolongs a capture of one slot or of all, and takes what has come.
+    pub fn poll_capture(&mut self, session: u64, slot: Option<Slot>) -> Result<Vec<CapturedPacket>> {
+        if self.capture.as_ref().is_some_and(|capture| capture.session != session) {
+            bail!("another capture is running, and only one can at a time");
+        }
+        if self.capture.as_ref().is_none_or(|capture| capture.slot != slot) {
+            let (capture_first, capture_count) = slot.map_or((0, u32::MAX), |slot| (slot.0, 1));
+            self.control.write(&[0], &[Control { capture_first, capture_count, ..Control::zeroed() }])?;
+        }
+        let next = Capture { session, slot, polled: Instant::now(), queue: Vec::new() };
+        Ok(self.capture.replace(next).map(|capture| capture.queue).unwrap_or_default())
+    }
+
+    pub fn end_capture(&mut self, session: Option<u64>) -> Result<()> {
+        if self.capture.take_if(|capture| session.is_none_or(|s| s == capture.session)).is_some() {
+            self.control.write(&[0], &[Control::zeroed()])?;
+        }
+        Ok(())
+    }
+
+    /// Does what is due: the summary, and the end of an abandoned capture.
+    pub fn tick(&mut self, now: Instant) -> Result<()> {
+        if now >= self.next_summary && !self.summaries.is_empty() {
+            self.next_summary = now + SUMMARY_INTERVAL;
+            let mut all: Vec<_> = std::mem::take(&mut self.summaries).into_values().collect();
+            all.sort_by_key(|summary| std::cmp::Reverse(summary.samples));
+            for Summary { samples, dropped, first } in all.iter().take(RULES_A_SUMMARY) {
+                let (packet, verdict) = (describe(&first.frame), first.verdict.name());
+                info!(rule = %first.rule, samples, dropped, first = packet, verdict, "sampled packets");
+            }
+            if all.len() > RULES_A_SUMMARY {
+                info!(rules = all.len() - RULES_A_SUMMARY, "sampled packets of further rules");
+            }
+        }
+        if self.capture.as_ref().is_some_and(|capture| now > capture.polled + CAPTURE_LEASE) {
+            self.end_capture(None)?;
+        }
+        Ok(())
+    }
+}
+
+/// A packet in the words that `explain` takes.
+fn describe(frame: &[u8]) -> String {
+    let mut packet = Packet::default();
+    packet.parse(Cursor::new(frame));
+    let field = |field: Field| field.extract(packet.key.0[field.word]);
+    let address = |which: usize| -> IpAddr {
+        let words = &packet.key.0[word::ADDRESSES..];
+        match packet.is_ipv6 {
+            true => Ipv6Addr::from(u128::from(words[2 * which]) << 64 | u128::from(words[2 * which + 1])).into(),
+            false => Ipv4Addr::from((words[0] >> (32 - 32 * which)) as u32).into(),
+        }
+    };
+    let end = |which, port| match field(Field::FOUND) & found::PORTS {
+        0 => address(which).to_string(),
+        _ => SocketAddr::new(address(which), field(port) as u16).to_string(),
+    };
+    let protocol = match field(Field::PROTOCOL) {
+        6 => "tcp".to_owned(),
+        17 => "udp".to_owned(),
+        number => number.to_string(),
+    };
+    let (source, destination) = (end(1, Field::SOURCE_PORT), end(0, Field::DESTINATION_PORT));
+    format!("{protocol} {source} > {destination} length {}", packet.length())
+}

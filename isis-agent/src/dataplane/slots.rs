@@ -1,0 +1,178 @@
+//! Each rule's record and counters.
+//!
+//! They live in segments that are added and removed whole, so an unchanged rule's counters and
+//! budgets are never copied: every graph and every program counts in the same place.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use isis_ebpf::maps::{RuleCounters, RuleRecord, SEGMENT_SLOTS, Slot};
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+
+use super::pins::{COUNTERS, Pins, RULES, numbered};
+use super::program::Object;
+use super::sys::{RawArray, possible_cpus};
+
+/// What a rule has matched, over all CPUs and interfaces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleCounts {
+    pub packets: u64,
+    pub bytes: u64,
+    pub dropped: u64,
+}
+
+impl RuleCounts {
+    fn sum(cpus: &[RuleCounters]) -> Self {
+        cpus.iter().fold(Self::default(), |sum, cpu| Self {
+            packets: sum.packets.wrapping_add(cpu.packets),
+            bytes: sum.bytes.wrapping_add(cpu.bytes),
+            dropped: sum.dropped.wrapping_add(cpu.dropped),
+        })
+    }
+}
+
+/// A rule that needs a slot.
+pub struct Newcomer {
+    pub record: RuleRecord,
+    /// The slot of the same filter with its former actions, whose counts it starts from.
+    pub replaces: Option<Slot>,
+}
+
+struct Segment {
+    records: RawArray,
+    counters: RawArray,
+}
+
+pub struct Slots {
+    /// The arrays of maps that the program looks in.
+    outer: Segment,
+    segments: BTreeMap<u32, Segment>,
+    /// By slot: whether a graph that a packet may be walking names it.
+    taken: Vec<bool>,
+    cpus: usize,
+}
+
+impl Slots {
+    /// Takes over the segments of an earlier run, in which `taken` may be in use.
+    pub fn open(pins: &Pins, taken: impl Iterator<Item = Slot>) -> Result<Self> {
+        let outer = Segment { records: pins.array(RULES)?, counters: pins.array(COUNTERS)? };
+        let mut slots =
+            Self { outer, segments: BTreeMap::new(), taken: Vec::new(), cpus: possible_cpus()? };
+        for slot in taken {
+            ensure!(slot.0 >> Slot::BITS == 0, "slot {} is out of range", slot.0);
+            slots.take(slot);
+            if !slots.segments.contains_key(&slot.segment()) {
+                let [records, counters] =
+                    [RULES, COUNTERS].map(|stem| pins.array(&numbered(stem, slot.segment())));
+                slots.segments.insert(slot.segment(), Segment { records: records?, counters: counters? });
+            }
+        }
+        Ok(slots)
+    }
+
+    fn take(&mut self, slot: Slot) {
+        let index = slot.0 as usize;
+        self.taken.resize(self.taken.len().max(index + 1), false);
+        self.taken[index] = true;
+    }
+
+    /// Gives each of `newcomers` the lowest free slot, with its record and counters ready.
+    pub fn allocate(&mut self, newcomers: &[Newcomer], pins: &Pins, object: &Object) -> Result<Vec<Slot>> {
+        let free = (0..1 << Slot::BITS).filter(|&index| self.taken.get(index as usize) != Some(&true));
+        let slots: Vec<_> = free.map(Slot).take(newcomers.len()).collect();
+        ensure!(slots.len() == newcomers.len(), "the maps have no room for so many rules");
+
+        let mut added = BTreeMap::new();
+        let mut waiting = newcomers;
+        for here in slots.chunk_by(|a, b| a.segment() == b.segment()) {
+            let (number, newcomers) = (here[0].segment(), waiting.split_off(..here.len()));
+            let newcomers = newcomers.unwrap_or_default();
+            let is_new = !self.segments.contains_key(&number);
+            let segment = match self.segments.get(&number) {
+                Some(segment) => segment,
+                None => added.entry(number).or_insert(new_segment(number, pins, object)?),
+            };
+            let indices: Vec<_> = here.iter().map(|slot| slot.index()).collect();
+            let records: Vec<_> = newcomers.iter().map(|newcomer| newcomer.record).collect();
+            segment.records.write(&indices, &records).context("cannot write rules to their map")?;
+            if !is_new || newcomers.iter().any(|newcomer| newcomer.replaces.is_some()) {
+                let counters = self.first_counters(newcomers)?;
+                segment.counters.write(&indices, &counters).context("cannot reset counters")?;
+            }
+        }
+        let added_maps = |pick: fn(&Segment) -> &RawArray| added.iter().map(move |(&n, s)| (n, pick(s)));
+        self.outer.records.set_maps(added_maps(|segment| &segment.records))?;
+        self.outer.counters.set_maps(added_maps(|segment| &segment.counters))?;
+        self.segments.append(&mut added);
+        slots.iter().for_each(|&slot| self.take(slot));
+        Ok(slots)
+    }
+
+    fn first_counters(&self, newcomers: &[Newcomer]) -> Result<Vec<RuleCounters>> {
+        let mut counters = vec![RuleCounters::default(); newcomers.len() * self.cpus];
+        for (newcomer, cpus) in newcomers.iter().zip(counters.chunks_mut(self.cpus)) {
+            let Some(old) = newcomer.replaces else { continue };
+            self.segments[&old.segment()].counters.read(old.index(), cpus)?;
+            // The counts carry on; what was bought or owed at the old rate does not.
+            for cpu in cpus {
+                (cpu.blocked_until, cpu.credit) = (0, [0; 2]);
+            }
+        }
+        Ok(counters)
+    }
+
+    /// Frees every slot but `in_use`, and the segments that this leaves empty. No packet may be
+    /// walking a graph that names another.
+    pub fn keep_only(&mut self, in_use: &[Slot], pins: &Pins) -> Result<()> {
+        self.taken.clear();
+        in_use.iter().for_each(|&slot| self.take(slot));
+        // The first segment stays, so that a first rule waits for no new maps.
+        let needed: FxHashSet<_> = in_use.iter().map(|slot| slot.segment()).chain([0]).collect();
+        for number in pins.numbers(RULES)?.into_iter().filter(|number| !needed.contains(number)) {
+            self.segments.remove(&number);
+            self.outer.records.clear(number)?;
+            self.outer.counters.clear(number)?;
+            pins.remove(&numbered(COUNTERS, number))?;
+            pins.remove(&numbered(RULES, number))?;
+        }
+        Ok(())
+    }
+
+    /// The key of the next hop in the record of `slot`.
+    pub fn next_hop(&self, slot: Slot) -> Option<u32> {
+        let mut record = [RuleRecord::default()];
+        self.segments.get(&slot.segment())?.records.read(slot.index(), &mut record).ok()?;
+        Some(record[0].actions.next_hop)
+    }
+
+    /// The counts of every slot up to the highest in use.
+    pub fn counts(&self) -> Result<Vec<RuleCounts>> {
+        let mut counts = vec![RuleCounts::default(); self.taken.len()];
+        let mut buffer = Vec::new();
+        for (number, counts) in (0..).zip(counts.chunks_mut(SEGMENT_SLOTS)) {
+            let Some(segment) = self.segments.get(&number) else { continue };
+            buffer.resize(counts.len() * self.cpus, RuleCounters::default());
+            segment.counters.read(0, &mut buffer).context("cannot read the rules' counters")?;
+            for (count, cpus) in counts.iter_mut().zip(buffer.chunks(self.cpus)) {
+                *count = RuleCounts::sum(cpus);
+            }
+        }
+        Ok(counts)
+    }
+
+    /// The kernel memory of all segments. A per-CPU element has a pointer besides its values.
+    pub fn map_bytes(&self) -> usize {
+        let slot = size_of::<RuleRecord>() + size_of::<RuleCounters>() * self.cpus + size_of::<usize>();
+        self.segments.len() * SEGMENT_SLOTS * slot
+    }
+}
+
+fn new_segment(number: u32, pins: &Pins, object: &Object) -> Result<Segment> {
+    let [records, counters] = [RULES, COUNTERS].map(|stem| {
+        let name = numbered(stem, number);
+        let map = object.create_inner(stem, &name)?;
+        pins.replace(&name, &map).map(|()| map)
+    });
+    Ok(Segment { records: records?, counters: counters? })
+}

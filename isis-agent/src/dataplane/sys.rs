@@ -1,0 +1,201 @@
+//! The `bpf(2)` commands that aya does not offer: maps of a size chosen at run time, batches, and
+//! detaching a link at once.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use aya::maps::MapData;
+use aya_obj::generated::{bpf_attr, bpf_cmd, bpf_map_type};
+use bytemuck::Pod;
+
+fn zeroed() -> bpf_attr {
+    // SAFETY: the union holds only integers, and the kernel wants unused fields zero.
+    unsafe { std::mem::zeroed() }
+}
+
+/// # Safety
+/// Every pointer in `attr` must be valid for as many bytes as `command` reads or writes there.
+unsafe fn bpf(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<i32> {
+    // SAFETY: by the caller.
+    match unsafe { libc::syscall(libc::SYS_bpf, command, &raw mut *attr, size_of::<bpf_attr>()) } {
+        ..0 => Err(io::Error::last_os_error()),
+        result => Ok(result as i32),
+    }
+}
+
+/// # Safety
+/// As [`bpf`], for a command that returns a new file descriptor.
+unsafe fn bpf_fd(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<OwnedFd> {
+    // SAFETY: by the caller; nothing else owns the new descriptor.
+    unsafe { bpf(command, attr).map(|fd| OwnedFd::from_raw_fd(fd)) }
+}
+
+fn raw(fd: BorrowedFd) -> u32 {
+    fd.as_raw_fd().cast_unsigned()
+}
+
+pub fn load_btf(btf: &[u8]) -> io::Result<OwnedFd> {
+    let mut attr = zeroed();
+    attr.__bindgen_anon_7.btf = btf.as_ptr() as u64;
+    attr.__bindgen_anon_7.btf_size = btf.len() as u32;
+    // SAFETY: the pointer and the length are one slice's.
+    unsafe { bpf_fd(bpf_cmd::BPF_BTF_LOAD, &mut attr) }
+}
+
+/// Detaches the link pinned at `path` now. Removing the pin alone does so only some time later.
+pub fn detach_link(path: &Path) -> io::Result<()> {
+    let path = std::ffi::CString::new(path.as_os_str().as_bytes())?;
+    let mut attr = zeroed();
+    attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+    // SAFETY: the path is a C string.
+    let link = unsafe { bpf_fd(bpf_cmd::BPF_OBJ_GET, &mut attr) }?;
+    let mut attr = zeroed();
+    attr.link_detach.link_fd = raw(link.as_fd());
+    // SAFETY: the command takes no pointer.
+    unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &mut attr) }.map(drop)
+}
+
+/// What an array holds.
+#[derive(Clone, Copy, Debug)]
+pub enum Contents<'a> {
+    /// Values with their type: a BTF object, and the IDs in it of the key and the value.
+    Values { per_cpu: bool, size: usize, btf: BorrowedFd<'a>, types: [u32; 2] },
+    /// Maps like this one.
+    Maps(&'a RawArray),
+}
+
+/// An array map. Every method checks its buffers against the map's own sizes.
+#[derive(Debug)]
+pub struct RawArray {
+    map: MapData,
+    /// Of one element as the system call sees it: for a per-CPU array, the values of all CPUs.
+    element_size: usize,
+}
+
+impl RawArray {
+    pub fn create(name: &str, entries: usize, contents: Contents) -> io::Result<Self> {
+        let mut attr = zeroed();
+        // SAFETY: all variants of the union are integers.
+        let create = unsafe { &mut attr.__bindgen_anon_1 };
+        create.key_size = 4;
+        create.max_entries = entries as u32;
+        for (to, from) in create.map_name[..15].iter_mut().zip(name.bytes()) {
+            *to = from as _;
+        }
+        create.map_type = match contents {
+            Contents::Values { per_cpu, size, btf, types } => {
+                create.value_size = size as u32;
+                create.btf_fd = raw(btf);
+                [create.btf_key_type_id, create.btf_value_type_id] = types;
+                match per_cpu {
+                    true => bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY,
+                    false => bpf_map_type::BPF_MAP_TYPE_ARRAY,
+                }
+            }
+            Contents::Maps(template) => {
+                create.value_size = 4;
+                create.inner_map_fd = template.fd();
+                bpf_map_type::BPF_MAP_TYPE_ARRAY_OF_MAPS
+            }
+        } as u32;
+        // SAFETY: the command takes no pointer.
+        let fd = unsafe { bpf_fd(bpf_cmd::BPF_MAP_CREATE, &mut attr) }?;
+        Self::new(MapData::from_fd(fd).map_err(io::Error::other)?)
+    }
+
+    pub fn from_pin(path: &Path) -> io::Result<Self> {
+        Self::new(MapData::from_pin(path).map_err(io::Error::other)?)
+    }
+
+    fn new(map: MapData) -> io::Result<Self> {
+        use aya::maps::MapType::{Array, ArrayOfMaps, PerCpuArray};
+        let info = map.info().map_err(io::Error::other)?;
+        let size = info.value_size() as usize;
+        let element_size = match info.map_type().map_err(io::Error::other)? {
+            Array | ArrayOfMaps => size,
+            PerCpuArray => size.next_multiple_of(8) * possible_cpus()?,
+            _ => return Err(io::Error::other("the map is not an array")),
+        };
+        Ok(Self { map, element_size })
+    }
+
+    pub fn pin(&self, path: &Path) -> io::Result<()> {
+        self.map.pin(path).map_err(io::Error::other)
+    }
+
+    pub fn element_size(&self) -> usize {
+        self.element_size
+    }
+
+    fn fd(&self) -> u32 {
+        raw(self.map.fd().as_fd())
+    }
+
+    /// Sets the elements at `indices`, which `values` holds one after another.
+    pub fn write<T: Pod>(&self, indices: &[u32], values: &[T]) -> io::Result<()> {
+        if size_of_val(values) != indices.len() * self.element_size {
+            return Err(io::Error::other("the map's values have another size"));
+        }
+        // SAFETY: the sizes agree, and the command only reads.
+        unsafe {
+            let (keys, values) = (indices.as_ptr() as u64, values.as_ptr() as u64);
+            self.batch(bpf_cmd::BPF_MAP_UPDATE_BATCH, None, keys, values, indices.len())
+        }
+    }
+
+    /// Fills `values` with the elements from `first` on.
+    pub fn read<T: Pod>(&self, first: u32, values: &mut [T]) -> io::Result<()> {
+        let mut keys = vec![0_u32; size_of_val(values) / self.element_size];
+        let (after, count) = (first.checked_sub(1), keys.len());
+        // SAFETY: both buffers have room for `count` elements, and any bytes are a `T`.
+        unsafe {
+            let (keys, values) = (keys.as_mut_ptr() as u64, values.as_mut_ptr() as u64);
+            self.batch(bpf_cmd::BPF_MAP_LOOKUP_BATCH, after, keys, values, count)
+        }
+    }
+
+    /// Puts maps into an array of maps. The kernel returns once no program can see the old ones.
+    pub fn set_maps<'a>(&self, maps: impl Iterator<Item = (u32, &'a Self)>) -> io::Result<()> {
+        let (indices, fds): (Vec<_>, Vec<_>) = maps.map(|(index, map)| (index, map.fd())).unzip();
+        if indices.is_empty() { Ok(()) } else { self.write(&indices, &fds) }
+    }
+
+    /// Takes a map out of an array of maps, if one is there.
+    pub fn clear(&self, index: u32) -> io::Result<()> {
+        let mut attr = zeroed();
+        attr.__bindgen_anon_2.map_fd = self.fd();
+        attr.__bindgen_anon_2.key = &raw const index as u64;
+        // SAFETY: an array's key is a `u32`.
+        match unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &mut attr) } {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// # Safety
+    /// `keys` and `values` must each point at `count` elements.
+    unsafe fn batch(
+        &self,
+        command: bpf_cmd,
+        after: Option<u32>,
+        keys: u64,
+        values: u64,
+        count: usize,
+    ) -> io::Result<()> {
+        let (mut attr, mut last) = (zeroed(), 0_u32);
+        attr.batch.in_batch = after.as_ref().map_or(0, |after| &raw const *after as u64);
+        attr.batch.out_batch = &raw mut last as u64;
+        attr.batch.keys = keys;
+        attr.batch.values = values;
+        attr.batch.count = count as u32;
+        attr.batch.map_fd = self.fd();
+        // SAFETY: by the caller; an array's place in a batch is one `u32`.
+        unsafe { bpf(command, &mut attr) }.map(drop)
+    }
+}
+
+pub fn possible_cpus() -> io::Result<usize> {
+    aya::util::nr_cpus().map_err(|(_, error)| error)
+}
