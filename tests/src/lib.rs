@@ -9,6 +9,7 @@ mod process;
 mod traffic;
 
 pub mod demo;
+pub mod filter;
 pub mod frr;
 pub mod peers;
 pub mod scripted;

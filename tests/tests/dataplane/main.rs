@@ -1,0 +1,3 @@
+//! The XDP filter in the real kernel.
+
+mod comparison;
