@@ -9,12 +9,26 @@ pub mod word {
     pub const RANGES: usize = 4;
     /// Fields that are compared under a mask.
     pub const BITS: usize = 5;
+    /// Zero for the classifier, and free for other uses of a key.
+    pub const SPARE: usize = 6;
 }
 
 /// Eight words, so that any three-bit index is in bounds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Key(pub [u64; 8]);
+
+impl Key {
+    #[inline(always)]
+    pub fn get(&self, field: Field) -> u32 {
+        field.extract(self.0[field.word])
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, field: Field, value: u32) {
+        self.0[field.word] = self.0[field.word] & !field.place(field.max()) | field.place(value);
+    }
+}
 
 /// A run of bits in one word of a [`Key`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! What the agent and the program share. The names of these fields are what `bpftool` prints.
 //!
-//! [`RuleRecord`], [`RuleCounters`], [`Totals`], [`NextHop`], [`Control`] and [`Sample`] are pinned
-//! and pass from one release's program to the next: they are part of the pinned format.
+//! [`RuleRecord`], [`RuleCounters`], [`Totals`], [`NextHop`] and [`Order`] are pinned and
+//! pass from one release's program to the next: they are part of the pinned format.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -51,7 +51,9 @@ pub struct RuleActions {
     pub copy: u8,
     pub sample: u8,
     pub continues: u8,
-    pub reserved: [u8; 2],
+    /// The filter looks at neither length nor TCP flags, which change when GRO merges packets.
+    pub whole_flow: u8,
+    pub reserved: u8,
 }
 
 /// One cache line, so that the budgets of two rules never share one.
@@ -112,6 +114,18 @@ pub struct NextHop {
     pub addresses: [u8; 12],
     /// XDP cannot send on this interface, so the TC companion does.
     pub through_tc: u32,
+}
+
+/// What XDP asks the TC companion to do with the packets that have a given key.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Order {
+    /// How many of them are on their way.
+    pub pending: i64,
+    /// After this time the order is void.
+    pub until: u64,
+    pub next_hop: u32,
+    pub copy: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

@@ -118,7 +118,7 @@ impl Packet {
     /// The length that the IP header gives, the header included.
     #[inline(always)]
     pub fn length(&self) -> u32 {
-        Field::LENGTH.extract(self.key.0[word::RANGES])
+        self.key.get(Field::LENGTH)
     }
 
     /// Fills in a packet that is still [`Packet::default`].
@@ -231,7 +231,7 @@ impl Packet {
         let parsed = self.transport(cursor, left, next, protocol::ICMPV6);
         // RFC 6980: a fragmented message is not neighbour discovery.
         if next == protocol::ICMPV6 && header.hop_limit == 255 && place == 0 {
-            let icmp_type = Field::SOURCE_PORT.extract(self.key.0[word::RANGES]);
+            let icmp_type = self.key.get(Field::SOURCE_PORT);
             if NEIGHBOUR_DISCOVERY.contains(&icmp_type) {
                 return Parsed::Exempt;
             }

@@ -11,7 +11,7 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use super::sys::RawArray;
 
 /// Maps that pass from one run to the next, each under its name in the program.
-pub const LASTING: [&str; 5] = [FILTER, RULES, COUNTERS, TOTALS, NEXT_HOPS];
+pub const LASTING: [&str; 6] = [FILTER, RULES, COUNTERS, TOTALS, NEXT_HOPS, ORDERS];
 /// Maps that each run makes anew.
 pub const FRESH: [&str; 4] = [CURRENT_GRAPH, CONTROL, SAMPLES, LOGS];
 
@@ -20,6 +20,7 @@ pub const RULES: &str = "rules";
 pub const COUNTERS: &str = "counters";
 pub const TOTALS: &str = "totals";
 pub const NEXT_HOPS: &str = "next_hops";
+pub const ORDERS: &str = "orders";
 pub const CURRENT_GRAPH: &str = "current_graph";
 pub const CONTROL: &str = "control";
 pub const SAMPLES: &str = "samples";

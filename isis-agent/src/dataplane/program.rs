@@ -158,6 +158,7 @@ fn refusal(error: ProgramError) -> anyhow::Error {
     let ProgramError::LoadError { io_error, verifier_log } = error else { return error.into() };
     let log = verifier_log.to_string();
     tracing::debug!(%log, "verifier");
+    std::fs::write("/tmp/vlog", &log).unwrap(); // XXX
     let is_statistics = |line: &&str| {
         ["processed ", "verification time", "stack depth"].iter().any(|start| line.starts_with(start))
     };

@@ -153,7 +153,7 @@ impl Samples {
 fn describe(frame: &[u8]) -> String {
     let mut packet = Packet::default();
     packet.parse(Cursor::new(frame));
-    let field = |field: Field| field.extract(packet.key.0[field.word]);
+    let field = |field: Field| packet.key.get(field);
     let address = |which: usize| -> IpAddr {
         let words = &packet.key.0[word::ADDRESSES..];
         match packet.is_ipv6 {

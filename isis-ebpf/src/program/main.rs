@@ -8,6 +8,7 @@
 #![feature(core_intrinsics)]
 #![expect(internal_features, reason = "the BPF target has no other atomic add")]
 
+mod companion;
 mod forward;
 mod maps;
 mod mark;
@@ -74,7 +75,7 @@ pub fn isis_filter(ctx: XdpContext) -> u32 {
             totals.dropped += 1;
             if enforce { XDP_DROP } else { XDP_PASS }
         }
-        _ => act(&ctx, &search, totals, enforce),
+        _ => act(&ctx, &mut search, totals, enforce),
     }
 }
 
@@ -87,8 +88,8 @@ extern "C" fn go_on(_round: u64, search: &mut Search) -> u64 {
 
 /// Everything but a plain pass or drop.
 #[inline(never)]
-fn act(ctx: &XdpContext, search: &Search, totals: &mut Totals, enforce: bool) -> u32 {
-    let (packet, wanted) = (&search.packet, &search.walk.fate);
+fn act(ctx: &XdpContext, search: &mut Search, totals: &mut Totals, enforce: bool) -> u32 {
+    let (packet, wanted) = (&mut search.packet, &search.walk.fate);
     if wanted.has(fate::BROKEN) {
         report::missing_counters(ctx);
     }
@@ -102,7 +103,7 @@ fn act(ctx: &XdpContext, search: &Search, totals: &mut Totals, enforce: bool) ->
         None
     };
     let verdict = match forward {
-        Some(plan) if !plan.copy => verdict::REDIRECTED,
+        Some(plan) if !plan.is_copy() => verdict::REDIRECTED,
         _ if dropped => verdict::DROPPED,
         _ => verdict::PASSED,
     };
@@ -135,7 +136,7 @@ fn act(ctx: &XdpContext, search: &Search, totals: &mut Totals, enforce: bool) ->
         totals.passed += 1;
         return XDP_PASS;
     };
-    if plan.copy {
+    if plan.is_copy() {
         totals.copied += 1;
         totals.passed += 1;
     } else {

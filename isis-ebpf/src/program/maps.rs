@@ -4,13 +4,14 @@ use core::intrinsics::{AtomicOrdering::Relaxed, atomic_cxchg, atomic_xadd};
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray, ProgramArray, RingBuf};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, LruHashMap, PerCpuArray, ProgramArray, RingBuf};
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::btf_map;
 use isis_ebpf::graph::{Graph, Header};
+use isis_ebpf::key::Key;
 use isis_ebpf::limit::Clock;
 use isis_ebpf::maps::{
-    Control, MAX_NEXT_HOPS, MAX_SEGMENTS, NextHop, RuleActions, RuleCounters, RuleRecord,
+    Control, MAX_NEXT_HOPS, MAX_SEGMENTS, NextHop, Order, RuleActions, RuleCounters, RuleRecord,
     SEGMENT_SLOTS, Sample, Slot, Totals,
 };
 use isis_ebpf::walk::RuleState;
@@ -42,6 +43,10 @@ static CONTROL: Array<Control, 1> = Array::new();
 #[btf_map(name = "next_hops")]
 static NEXT_HOPS: HashMap<u32, NextHop, MAX_NEXT_HOPS, { BPF_F_NO_PREALLOC as usize }> =
     HashMap::new();
+
+/// An order is needed only while its packet goes from XDP to TC, and is then left to be evicted.
+#[btf_map(name = "orders")]
+pub static ORDERS: LruHashMap<Key, Order, 8192> = LruHashMap::new();
 
 #[btf_map(name = "samples")]
 pub static SAMPLES: RingBuf<Sample, { 1 << 20 }> = RingBuf::new();

@@ -1,16 +1,18 @@
 //! Rewrites the DSCP, and nothing else.
 
 use aya_ebpf::programs::XdpContext;
+use isis_ebpf::key::Field;
 use isis_ebpf::parse::Packet;
 
 use crate::header_at;
 
 #[inline(always)]
-pub fn set_dscp(ctx: &XdpContext, packet: &Packet, dscp: u8) {
+pub fn set_dscp(ctx: &XdpContext, packet: &mut Packet, dscp: u8) {
     let Some(header) = header_at::<12>(ctx, packet.ip_offset) else { return };
     // SAFETY: `header_at` checked the bounds, and nothing else refers to the frame.
     let header = unsafe { &mut *header };
     let old = u16::from_be_bytes([header[0], header[1]]);
+    packet.key.set(Field::DSCP, (dscp & 0x3f).into());
     let shift = if packet.is_ipv6 { 6 } else { 2 };
     let new = old & !(0x3f << shift) | u16::from(dscp & 0x3f) << shift;
     [header[0], header[1]] = new.to_be_bytes();

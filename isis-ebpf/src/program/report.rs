@@ -58,7 +58,7 @@ pub fn missing_counters(ctx: &XdpContext) {
 #[inline(never)]
 pub fn forward_failed(ctx: &XdpContext) {
     if may_log() {
-        warn!(ctx, "the driver has no XDP metadata, which this copy or redirect needs");
+        warn!(ctx, "a redirect or copy failed, and the packet passes; see forward_failed");
     }
 }
 

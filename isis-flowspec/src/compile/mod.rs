@@ -25,6 +25,7 @@ use self::clause::Clauses;
 pub use self::host::{HostFilter, Outcome};
 pub use self::shadow::shadowed;
 use self::vectors::Blocks;
+use crate::ComponentKind::{PacketLength, TcpFlags};
 use crate::{Actions, Family, Filter, Rate, Rule};
 
 /// The guard rails around a rule set.
@@ -120,6 +121,7 @@ pub fn compile(
 pub fn record(rule: &Rule, next_hop: u32) -> RuleRecord {
     let Actions { byte_rate, packet_rate, mark, redirect, sample, continues } = rule.actions;
     let [bytes, packets] = [byte_rate, packet_rate].map(|rate| rate.map(Rate::per_second));
+    let varies_in_flow = || [PacketLength, TcpFlags].iter().any(|&kind| rule.filter.terms(kind).is_some());
     let actions = RuleActions {
         byte_price: bytes.map_or(0, |rate| price(rate, Field::LENGTH.max())),
         packet_price: packets.map_or(0, |rate| price(rate, 1)),
@@ -132,7 +134,8 @@ pub fn record(rule: &Rule, next_hop: u32) -> RuleRecord {
         copy: redirect.is_some_and(|redirect| redirect.copy).into(),
         sample: sample.into(),
         continues: continues.into(),
-        reserved: [0; 2],
+        whole_flow: (redirect.is_some() && !varies_in_flow()).into(),
+        reserved: 0,
     };
     RuleRecord { id: rule.id().0, actions, spent_until: [0; 2] }
 }

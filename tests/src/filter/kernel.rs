@@ -32,7 +32,7 @@ impl Program {
         self.0.fd().expect("it is loaded")
     }
 
-    /// The answer, and the frame afterwards with any metadata before it.
+    /// The answer, and the frame afterwards.
     pub fn run(&self, frame: &[u8]) -> (Xdp, Vec<u8>) {
         let mut out = vec![0; frame.len() + 64];
         let options = TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };

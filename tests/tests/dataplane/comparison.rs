@@ -15,8 +15,6 @@ use rand::rngs::StdRng;
 
 const TARGETS: [&str; 2] = ["192.0.2.9", "2001:db8::9"];
 const OWN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0xa];
-/// The metadata that asks the TC companion for a copy.
-const NOTE: usize = 8;
 
 fn target_mac(target: IpAddr) -> [u8; 6] {
     [2, 0, 0, 0, 0, if target.is_ipv4() { 4 } else { 6 }]
@@ -75,10 +73,7 @@ fn compare(kernel: &mut Kernel, rules: &[Rule], packets: &[Packet]) -> Vec<Expec
         let text = |met: &[usize]| met.iter().map(|&index| rules[index].to_string()).collect::<Vec<_>>();
         assert!(met == expected.met, "{packet:?}\nmet {:#?}\nnot {:#?}", text(&met), text(&expected.met));
 
-        let (verdict, mut out) = kernel.program.run(&frame);
-        if expected.redirect.is_some_and(|redirect| redirect.copy) {
-            out.drain(..NOTE);
-        }
+        let (verdict, out) = kernel.program.run(&frame);
         assert!((verdict, out) == expected_result(packet, expected), "{verdict:?}: {packet:?} {expected:?}");
         for &index in &expected.met {
             counts[index][0] += 1;
@@ -93,6 +88,8 @@ fn compare(kernel: &mut Kernel, rules: &[Rule], packets: &[Packet]) -> Vec<Expec
     }
     let long_chains = all.iter().filter(|expected| expected.long_chain).count();
     assert_eq!(kernel.totals().long_chains - before.long_chains, long_chains as u64);
+    let copies = all.iter().filter(|expected| expected.redirect.is_some_and(|to| to.copy)).count();
+    assert_eq!(kernel.totals().copied - before.copied, copies as u64);
     assert_eq!(kernel.totals().unparsable, 0);
     all
 }
