@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Deserializer, de};
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
@@ -121,4 +122,18 @@ async fn accept(socket: Arc<TcpListener>, handler: Handler) {
             Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
         }
     }
+}
+
+/// Reads a `listen` key. `PORT` is the port of a bare address.
+pub fn address<'de, D: Deserializer<'de>, const PORT: u16>(
+    input: D,
+) -> Result<SocketAddr, D::Error> {
+    let text = String::deserialize(input)?;
+    let address = text
+        .parse()
+        .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, PORT)));
+    address.map_err(|_| {
+        let examples = format!(r#""127.0.0.1:{PORT}" or "[::]:{PORT}""#);
+        de::Error::custom(format!("expected an address and port, as in {examples}"))
+    })
 }

@@ -13,7 +13,6 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 
 const PORT: u16 = 179;
 const MAX_PEERS: usize = 256;
-const MAX_RULE_HOLD: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// An autonomous system number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,7 +57,7 @@ pub(super) struct PeerConfig {
     strict: bool,
     #[serde(default)]
     leak: bool,
-    #[serde(default, deserialize_with = "duration")]
+    #[serde(default, deserialize_with = "crate::config::duration")]
     rule_hold: Duration,
 }
 
@@ -208,10 +207,6 @@ impl PeerConfig {
                 "`hold-time` must be 0 or at least 3",
             ),
             (
-                self.rule_hold > MAX_RULE_HOLD,
-                "`rule-hold` can be 7 days at most",
-            ),
-            (
                 !(1..=Secret::MAX_LEN).contains(&secret_length),
                 "a secret has 1 to 80 bytes",
             ),
@@ -272,19 +267,7 @@ impl<'de> Deserialize<'de> for Secret {
 }
 
 fn listen<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAddr>, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    let address = text
-        .parse()
-        .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, PORT)));
-    address.map(Some).map_err(|_| {
-        de::Error::custom(r#"expected an address and port, as in "192.0.2.1:179" or "[::]:179""#)
-    })
-}
-
-fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let time = String::deserialize(deserializer).ok();
-    time.and_then(|text| humantime::parse_duration(&text).ok())
-        .ok_or_else(|| de::Error::custom(r#"expected a time with its unit, as in "90s" or "5m""#))
+    crate::listener::address::<_, PORT>(deserializer).map(Some)
 }
 
 /// An external peer with a tight policy, for fuzzing and tests.

@@ -1,0 +1,30 @@
+//! Whether the agent can do its job.
+
+use crate::dataplane::InterfaceState;
+use crate::snapshot::Status;
+
+/// One line for each thing that keeps rules from arriving or from being enforced.
+pub fn problems(status: &Status) -> Vec<String> {
+    let mut problems = status.warnings.clone();
+    for interface in status
+        .dataplane
+        .iter()
+        .flat_map(|dataplane| &dataplane.interfaces)
+    {
+        if matches!(
+            interface.state,
+            InterfaceState::Missing | InterfaceState::Failed
+        ) {
+            let why = interface
+                .problem
+                .as_deref()
+                .unwrap_or(interface.state.name());
+            problems.push(format!("{} is not filtered: {why}", interface.name));
+        }
+    }
+    let links = &status.isis.interfaces;
+    if !links.is_empty() && links.iter().all(|link| link.adjacencies == 0) {
+        problems.push("no IS-IS adjacency is up".into());
+    }
+    problems
+}

@@ -1,0 +1,159 @@
+//! Just enough HTTP for two routes: one request a connection, bounded in size and time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::{MOST_CLIENTS, Sample, Wish, families, health};
+
+const MAX_REQUEST: usize = 8 * 1024;
+const MOST_HEADERS: usize = 64;
+/// For each of the request, the sample and the response.
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+
+const OK: &str = "200 OK";
+const UNAVAILABLE: &str = "503 Service Unavailable";
+
+struct Response {
+    status: &'static str,
+    body: String,
+}
+
+impl Response {
+    fn new(status: &'static str, line: impl Into<String>) -> Self {
+        Self {
+            status,
+            body: line.into() + "\n",
+        }
+    }
+
+    /// The exposition format's content type is plain text, and so serves for every answer.
+    fn encode(&self, with_body: bool) -> String {
+        let Self { status, body } = self;
+        format!(
+            "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
+             Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
+            body.len(),
+            if with_body { body } else { "" },
+        )
+    }
+}
+
+struct Request {
+    path: String,
+    wants_body: bool,
+}
+
+pub async fn serve(
+    mut stream: TcpStream,
+    wishes: mpsc::Sender<Wish>,
+    rules: usize,
+    mut evicted: oneshot::Receiver<()>,
+) {
+    let answer = async {
+        match timeout(TIME_LIMIT, read_request(&mut stream)).await {
+            Ok(Ok(request)) => {
+                let response = respond(&request.path, &wishes, rules).await;
+                response
+                    .unwrap_or_else(|error| error)
+                    .encode(request.wants_body)
+            }
+            Ok(Err(refusal)) => refusal.encode(true),
+            Err(_) => {
+                Response::new("408 Request Timeout", "the request took too long").encode(true)
+            }
+        }
+    };
+    let answer = tokio::select! {
+        answer = answer => answer,
+        _ = &mut evicted => {
+            let why = format!("over {MOST_CLIENTS} clients, and this was the oldest");
+            let _ = stream.try_write(Response::new(UNAVAILABLE, why).encode(true).as_bytes());
+            return;
+        }
+    };
+    let send = async {
+        stream.write_all(answer.as_bytes()).await?;
+        stream.shutdown().await?;
+        // Closing over unread input would reset the connection, and lose the answer.
+        tokio::io::copy(&mut (&mut stream).take(1 << 20), &mut tokio::io::sink()).await
+    };
+    tokio::select! {
+        _ = timeout(TIME_LIMIT, send) => {}
+        _ = evicted => {}
+    }
+}
+
+async fn read_request(stream: &mut TcpStream) -> Result<Request, Response> {
+    let bad = |why: &str| Response::new("400 Bad Request", why);
+    let (mut bytes, mut length) = (vec![0; MAX_REQUEST], 0);
+    while length < MAX_REQUEST {
+        match stream.read(&mut bytes[length..]).await {
+            Ok(0) | Err(_) => return Err(bad("the request is cut short")),
+            Ok(count) => length += count,
+        }
+        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        let progress = request
+            .parse(&bytes[..length])
+            .map_err(|error| bad(&error.to_string()))?;
+        if progress.is_partial() {
+            continue;
+        }
+        let Some(method @ ("GET" | "HEAD")) = request.method else {
+            return Err(Response::new("405 Method Not Allowed", "use GET"));
+        };
+        let path = request
+            .path
+            .and_then(|path| path.split('?').next())
+            .unwrap_or_default();
+        return Ok(Request {
+            path: path.to_owned(),
+            wants_body: method == "GET",
+        });
+    }
+    let why = format!("a request has at most {MAX_REQUEST} bytes");
+    Err(Response::new("431 Request Header Fields Too Large", why))
+}
+
+async fn respond(
+    path: &str,
+    wishes: &mpsc::Sender<Wish>,
+    rules: usize,
+) -> Result<Response, Response> {
+    match path {
+        "/metrics" => {
+            let body = families::encode(sample(wishes, rules).await?);
+            let failed =
+                |_| Response::new("500 Internal Server Error", "cannot encode the metrics");
+            Ok(Response {
+                status: OK,
+                body: body.map_err(failed)?,
+            })
+        }
+        "/health" | "/healthz" => match &health::problems(&sample(wishes, 0).await?.status)[..] {
+            [] => Ok(Response::new(OK, "ok")),
+            problems => Err(Response::new(UNAVAILABLE, problems.join("\n"))),
+        },
+        _ => Err(Response::new(
+            "404 Not Found",
+            "the routes are /metrics and /health",
+        )),
+    }
+}
+
+async fn sample(wishes: &mpsc::Sender<Wish>, rules: usize) -> Result<Arc<Sample>, Response> {
+    let (reply, replied) = oneshot::channel();
+    let ask = async {
+        wishes.send((rules, reply)).await.ok()?;
+        replied.await.ok()
+    };
+    let answer = timeout(TIME_LIMIT, ask).await.ok().flatten();
+    (answer.unwrap_or_else(|| Err("the agent does not answer".into())))
+        .map_err(|why| Response::new(UNAVAILABLE, why))
+}
