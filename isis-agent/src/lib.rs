@@ -3,13 +3,18 @@
 pub mod bgp;
 pub mod capture_file;
 pub mod commands;
+pub mod config;
 pub mod control;
+mod daemon;
 pub mod dataplane;
+mod engine;
 pub mod error;
 pub mod input;
 pub mod isis;
 mod listener;
 pub mod metrics;
 mod netlink;
+mod review;
 pub mod snapshot;
+mod store;
 mod top;

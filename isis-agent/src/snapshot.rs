@@ -1,10 +1,57 @@
 //! What the daemon reports of itself. `show`, `top` and the metrics all read these.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use ipnet::IpNet;
 use isis_flowspec::RuleId;
 use serde::{Deserialize, Serialize};
+
+use crate::{bgp, dataplane};
+
+/// `show status --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// In seconds.
+    pub uptime: u64,
+    #[serde(flatten)]
+    pub isis: isis_proto::Status,
+    /// How many rules are in each state.
+    pub rules: BTreeMap<RuleState, usize>,
+    /// Rules of the last run that only `restart-hold` keeps in force.
+    pub inherited: usize,
+    /// What is wrong with the store, the install or the room for rules.
+    pub warnings: Vec<String>,
+    pub dataplane: Option<dataplane::Status>,
+    pub bgp: Vec<bgp::SessionStatus>,
+}
+
+/// `show counters --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Counters {
+    pub isis: BTreeMap<String, u64>,
+    pub rules: RuleCounters,
+    pub dataplane: Option<dataplane::Totals>,
+}
+
+/// Since the agent started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleCounters {
+    /// Rules that came into force.
+    pub arrived: u64,
+    /// Rules in force whose actions changed.
+    pub changed: u64,
+    /// Rules that went out of force.
+    pub departed: u64,
+    /// Rules whose `--for` ended.
+    pub expired: u64,
+    /// FlowSpec entries of others' LSPs that were ignored.
+    pub malformed_entries: u64,
+    pub refused_commands: u64,
+    pub storage_errors: u64,
+    pub failed_installs: u64,
+}
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,

@@ -1,11 +1,16 @@
 //! The command line. Each command's arguments and body have a file of their own.
 
 mod capture;
+mod check;
 mod decode;
 mod detach;
 mod explain;
 mod generate;
+mod reload;
 mod replay;
+mod rule;
+mod run;
+mod show;
 mod top;
 
 use std::path::PathBuf;
@@ -32,6 +37,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the daemon, in the foreground
+    Run(run::Args),
+    /// Apply a changed configuration and rules file, as SIGHUP does
+    Reload,
+    /// Validate a configuration and rules without a daemon
+    Check(check::Args),
+    /// Add, withdraw or replace rules
+    #[command(subcommand)]
+    Rule(rule::Action),
+    /// Show the daemon's state
+    Show(show::Args),
     /// Tell which rules a packet meets, and its fate
     Explain(explain::Args),
     /// Tell what rules would do to the packets of a capture
@@ -54,6 +70,11 @@ pub fn main() -> ExitCode {
     let Cli { socket, command } = Cli::parse();
     let client = Client::new(socket.as_deref());
     let outcome = match command {
+        Command::Run(args) => run::run(args, socket),
+        Command::Reload => reload::run(&client),
+        Command::Check(args) => check::run(args),
+        Command::Rule(action) => rule::run(action, &client),
+        Command::Show(args) => show::run(args, &client),
         Command::Explain(args) => explain::run(args, &client),
         Command::Replay(args) => replay::run(args),
         Command::Decode(args) => decode::run(args),

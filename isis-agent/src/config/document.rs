@@ -49,8 +49,8 @@ impl<'a> Document<'a> {
     /// Reads the top-level keys that `wanted` accepts. Faulty keys are noted and left out, so a
     /// result does not mean that all is well.
     pub fn read<T: DeserializeOwned>(&mut self, wanted: impl Fn(&str) -> bool) -> Option<T> {
-        let mut table = self.root.clone();
-        table.retain(|key, _| wanted(key.get_ref()));
+        let entries = self.root.clone().into_iter();
+        let mut table: DeTable<'_> = entries.filter(|(key, _)| wanted(key.get_ref())).collect();
         for _ in 0..MOST_FAULTS {
             let error = match T::deserialize(Deserializer::from(Spanned::new(0..0, table.clone()))) {
                 Ok(value) => return Some(value),
@@ -211,15 +211,12 @@ fn lower_case(value: &mut DeValue<'_>) -> Edit {
 
 /// Applies `change` to the innermost value that `span` is the key or the value of. Returns whether anything changed.
 fn edit(table: &mut DeTable<'_>, span: &Span, change: &dyn Fn(&mut DeValue<'_>) -> Edit) -> bool {
-    let mut done = false;
-    table.retain(|key, value| {
-        done || {
-            let outcome = edit_value(value, key.span() == *span, span, change);
-            done = !matches!(outcome, Edit::None);
-            !matches!(outcome, Edit::Remove)
-        }
-    });
-    done
+    let mut outcomes = table.iter_mut().map(|(key, value)| (key.clone(), edit_value(value, key.span() == *span, span, change)));
+    let found = outcomes.find(|(_, outcome)| !matches!(outcome, Edit::None));
+    if let Some((key, Edit::Remove)) = &found {
+        table.remove(key);
+    }
+    found.is_some()
 }
 
 fn edit_value(

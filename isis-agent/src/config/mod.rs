@@ -88,6 +88,10 @@ impl Flowspec {
         if self.max_rules > MOST_RULES {
             document.fault("flowspec.max-rules", format!("`max-rules` is at most {MOST_RULES}"));
         }
+        let tlv = self.code_points.tlv;
+        if let Some(name) = isis_proto::wire::registry::name(tlv).or((tlv == 0).then_some("reserved")) {
+            document.fault("flowspec.code-points.tlv", format!("TLV {tlv} is taken: {name}"));
+        }
         if let Some(code) = self.code_points.clash() {
             document.fault("flowspec.code-points", format!("two sub-TLVs have the code {code}"));
         }

@@ -1,10 +1,12 @@
 //! The control socket. A client sends one request as a line of JSON, and reads one reply.
 
 mod client;
+mod server;
 
 pub use client::Client;
 use isis_flowspec::RuleId;
 use serde::{Deserialize, Serialize};
+pub(crate) use server::{Responder, Server};
 
 use crate::error::BadInput;
 use crate::snapshot::RuleQuery;
@@ -22,27 +24,29 @@ pub enum Request {
         lifetime: Option<std::time::Duration>,
     },
     /// [`Changed`]
-    Delete { text: String },
-    /// [`Changed`]
-    DeleteIds(Vec<RuleId>),
+    Delete(Vec<RuleId>),
     /// [`Changed`]
     Load { text: String, local: bool },
     /// [`Reloaded`]
     Reload,
     /// [`Status`](crate::snapshot::Status)
     Status,
-    /// What the IS-IS speaker reports.
+    /// A list of [`isis_proto::NeighborStatus`].
     Neighbors,
-    /// What the IS-IS speaker reports.
+    /// A list of [`isis_proto::LspStatus`].
     Database,
-    /// What the IS-IS speaker reports.
+    /// A list of [`isis_proto::RouteStatus`].
     Routes,
+    /// A map from system IDs to hostnames.
+    Hostnames,
     /// [`Counters`](crate::snapshot::Counters)
     Counters,
     /// A list of [`RuleRow`](crate::snapshot::RuleRow).
     Rules(RuleQuery),
     /// A list of [`RuleTraffic`](crate::snapshot::RuleTraffic), of the rules that have met a packet.
     Traffic,
+    /// A list of [`CapturedPacket`](crate::dataplane::CapturedPacket), taken since the session's last request.
+    Capture { session: u64, rule: Option<RuleId>, end: bool },
 }
 
 /// The outcome of a `rule` command.

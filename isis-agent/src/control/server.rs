@@ -38,13 +38,19 @@ impl Server {
                 bail!("{shown} exists and is not a socket; set `socket` to another path");
             }
             if UnixStream::connect(path).is_ok() {
-                bail!("another agent is listening on {shown}; stop it, or set `socket` to another path");
+                bail!(
+                    "another agent is listening on {shown}; stop it, or set `socket` to another path"
+                );
             }
-            fs::remove_file(path).with_context(|| format!("cannot remove the old socket {shown}"))?;
+            fs::remove_file(path)
+                .with_context(|| format!("cannot remove the old socket {shown}"))?;
         }
         let listen = || -> io::Result<_> {
             let folder = path.parent().unwrap_or(Path::new("."));
-            DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o755)
+                .create(folder)?;
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             socket.bind(&SockAddr::unix(path)?)?;
             // Nobody can connect before `listen`, so the socket is never open to others.
@@ -54,7 +60,10 @@ impl Server {
             Ok(socket.into())
         };
         let listener = listen().with_context(|| format!("cannot listen on {shown}"))?;
-        Ok(Self { listener, path: path.to_owned() })
+        Ok(Self {
+            listener,
+            path: path.to_owned(),
+        })
     }
 
     /// Gives each request to `handle`, on a thread where it may block.
@@ -65,7 +74,11 @@ impl Server {
         let listener = tokio::net::UnixListener::from_std(self.listener.try_clone()?)?;
         let (handle, places) = (Arc::new(handle), Arc::new(Semaphore::new(MOST_CLIENTS)));
         loop {
-            let stream = match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
+            let stream = match listener
+                .accept()
+                .await
+                .and_then(|(stream, _)| stream.into_std())
+            {
                 Ok(stream) => stream,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a control client");
@@ -75,7 +88,8 @@ impl Server {
             };
             let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
                 // The stream does not block yet, so this cannot stall.
-                let busy = anyhow!("the agent is serving its limit of {MOST_CLIENTS} clients; try again");
+                let busy =
+                    anyhow!("the agent is serving its limit of {MOST_CLIENTS} clients; try again");
                 Responder(&stream).send::<()>(Err(busy));
                 continue;
             };
@@ -104,10 +118,14 @@ fn read_request(stream: &UnixStream) -> anyhow::Result<Request> {
         .read_until(b'\n', &mut line)
         .map_err(|_| anyhow!("no whole request came within {TIME_LIMIT:?}"))?;
     if line.len() as u64 == MAX_REQUEST {
-        return Err(bad_input(format!("a request is at most {} MiB", MAX_REQUEST >> 20)));
+        return Err(bad_input(format!(
+            "a request is at most {} MiB",
+            MAX_REQUEST >> 20
+        )));
     }
-    serde_json::from_slice(&line)
-        .map_err(|error| anyhow!("the daemon does not know this request ({error}); is it another version?"))
+    serde_json::from_slice(&line).map_err(|error| {
+        anyhow!("the daemon does not know this request ({error}); is it another version?")
+    })
 }
 
 /// Where the answer to a request goes.
@@ -138,10 +156,16 @@ struct Timed<'a> {
 
 impl<'a> Timed<'a> {
     fn new(stream: &'a UnixStream) -> Self {
-        Self { stream, left: TIME_LIMIT }
+        Self {
+            stream,
+            left: TIME_LIMIT,
+        }
     }
 
-    fn wait(&mut self, call: impl FnOnce(&UnixStream, Duration) -> io::Result<usize>) -> io::Result<usize> {
+    fn wait(
+        &mut self,
+        call: impl FnOnce(&UnixStream, Duration) -> io::Result<usize>,
+    ) -> io::Result<usize> {
         if self.left.is_zero() {
             return Err(ErrorKind::TimedOut.into());
         }

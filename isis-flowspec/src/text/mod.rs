@@ -20,6 +20,8 @@ use crate::{Filter, Rule, exabgp};
 
 /// Reading stops here: by then the text is not a rule file at all.
 const MOST_ERRORS: usize = 10_000;
+/// Further ones are not kept.
+const MOST_WARNINGS: usize = 10_000;
 
 /// What a text holds. Its rules are to be used only if no diagnostic is an error.
 #[derive(Clone, Debug, Default)]
@@ -107,7 +109,10 @@ impl Collector {
         if exabgp::starts(line.text) {
             return self.exabgp(exabgp::parse(text, line.start));
         }
-        match line::parse(line, &mut self.diagnostics) {
+        let mut warnings = Vec::new();
+        let outcome = line::parse(line, &mut warnings);
+        warnings.into_iter().for_each(|warning| self.note(warning));
+        match outcome {
             Ok(parsed) => self.announce(parsed.rules, parsed.has_actions, line.span()),
             Err(error) => self.note(name_bad_encoding(error, line)),
         }
@@ -134,8 +139,10 @@ impl Collector {
     }
 
     fn note(&mut self, diagnostic: Diagnostic) {
-        self.errors += usize::from(diagnostic.is_error());
-        self.diagnostics.push(diagnostic);
+        if diagnostic.is_error() || self.diagnostics.len() - self.errors < MOST_WARNINGS {
+            self.errors += usize::from(diagnostic.is_error());
+            self.diagnostics.push(diagnostic);
+        }
     }
 
     fn announce(&mut self, rules: Vec<Rule>, has_actions: bool, span: Span) {
@@ -158,13 +165,11 @@ impl Collector {
         }
         if replaces {
             let message = "this rule replaces an earlier one with the same filter";
-            self.diagnostics
-                .push(Diagnostic::warning(span.clone(), message));
+            self.note(Diagnostic::warning(span.clone(), message));
         }
         if !has_actions {
             let warning = Diagnostic::warning(span, "the rule has no action, so it accepts");
-            self.diagnostics
-                .push(warning.help("add `then discard`, or `then accept` if that is meant"));
+            self.note(warning.help("add `then discard`, or `then accept` if that is meant"));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::words::{Word, Words, is_gap};
 use super::{Diagnostic, names};
-use crate::{ComponentKind, Family, Operator, Prefix, PrefixError, Term, Width, fragment};
+use crate::{ComponentKind, Family, Operator, Prefix, PrefixError, Term, Width, fragment, nlri};
 
 /// Reads `ADDRESS[/LENGTH[/OFFSET]] [OFFSET]`.
 pub(super) fn prefix(
@@ -95,6 +95,10 @@ pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>
             fault(format!("`{sign}` is not an operator of {kind}")).help(format!("it has {known}"))
         })?;
         let first = terms.len();
+        // Each takes at least two octets.
+        if 2 * first > nlri::MAX_LENGTH {
+            return Err(fault(format!("too many values: a filter is at most {} octets", nlri::MAX_LENGTH)));
+        }
         match value
             .text
             .split_once('-')

@@ -12,6 +12,9 @@ use isis_proto::{
 
 use crate::rule;
 
+/// Prefixes, each with the systems that advertise it.
+type Routes<'a> = &'a [(&'a str, &'a [u8])];
+
 const OWN: u8 = 5;
 const DISCARD: &str = "match destination 10.1.2.3/32 then discard";
 const STRICT: &str = "match destination 10.1.2.0/24 then discard with strict";
@@ -27,7 +30,7 @@ fn table(levels: Levels, policy: Policy) -> Table {
 }
 
 /// The same systems in both levels, and routes in level 2.
-fn routing(reachable: &[u8], routes: &[(&str, &[u8])]) -> Routing {
+fn routing(reachable: &[u8], routes: Routes<'_>) -> Routing {
     let systems = |numbers: &[u8]| numbers.iter().copied().map(system).collect::<Vec<_>>();
     let route = |(prefix, by): &(&str, &[u8])| {
         Route::new(prefix.parse().unwrap(), Preference::Level2, &systems(by))
@@ -88,7 +91,7 @@ fn a_strict_rule_is_valid_only_from_an_originator_of_the_best_match() {
             originators: vec![system(2)],
         })
     };
-    let cases: [(&[(&str, &[u8])], _); 7] = [
+    let cases: [(Routes<'_>, _); 7] = [
         (&[], Verdict::Invalid(Invalid::NoRoute)),
         (&[("10.0.0.0/8", &[1])], Verdict::InForce),
         (

@@ -1,0 +1,106 @@
+//! `rule add`, `rule del` and `rule load`.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use isis_flowspec::RuleId;
+use isis_flowspec::text::{self, Source};
+
+use crate::control::{Changed, Client, Request};
+use crate::error::{bad_input, tell};
+use crate::{input, review};
+
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Announce a rule; the same filter again replaces its actions
+    #[command(after_help = "Example:\n  isis-agent rule add --for 10m match destination 203.0.113.7 protocol udp source-port 53 then discard")]
+    Add {
+        /// Withdraw it after this long, as in 90s, 10m or 2h
+        #[arg(long = "for", value_name = "TIME", value_parser = lifetime)]
+        lifetime: Option<Duration>,
+        /// Enforce it here only
+        #[arg(long)]
+        local: bool,
+        #[command(flatten)]
+        rule: RuleWords,
+    },
+    /// Withdraw a rule, by its text (`then` may be left out) or its ID
+    Del {
+        #[command(flatten)]
+        rule: RuleWords,
+    },
+    /// Replace all rules given by command with those of a file, in one step
+    Load {
+        /// Enforce them here only
+        #[arg(long)]
+        local: bool,
+        /// One rule a line; `-` is standard input
+        file: PathBuf,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct RuleWords {
+    /// As GoBGP takes it
+    #[arg(short = 'a', long, hide = true)]
+    address_family: Option<String>,
+    /// In GoBGP's or ExaBGP's syntax; quote the words that have <, >, & or !
+    #[arg(required = true, value_name = "RULE", allow_negative_numbers = true)]
+    words: Vec<String>,
+}
+
+impl RuleWords {
+    fn source(&self) -> Source {
+        let family = self.address_family.iter().map(|family| format!("-a {family} "));
+        Source::new("rule", String::from_iter(family.chain([self.words.join(" ")])).as_bytes())
+    }
+}
+
+fn lifetime(text: &str) -> Result<Duration, String> {
+    match crate::config::parse_duration(text)? {
+        Duration::ZERO => Err("the time must be more than zero".into()),
+        duration => Ok(duration),
+    }
+}
+
+pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
+    let request = match action {
+        Action::Add { lifetime, local, rule } => {
+            let source = rule.source();
+            let mut parsed = source.parse();
+            review::single_rules(&mut parsed);
+            review::fit(&mut parsed, local);
+            if input::accept(&source, parsed, tell)?.is_empty() {
+                return Err(bad_input("there is no rule to add"));
+            }
+            Request::Add { text: source.text().into(), local, lifetime }
+        }
+        Action::Del { rule } => Request::Delete(ids_of(&rule.source())?),
+        Action::Load { local, file } => {
+            let source = input::read_source(&file)?;
+            let mut parsed = source.parse();
+            review::fit(&mut parsed, local);
+            input::accept(&source, parsed, tell)?;
+            Request::Load { text: source.text().into(), local }
+        }
+    };
+    let Changed { ids, warnings } = client.request(&request)?;
+    warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+    ids.iter().try_for_each(|id| writeln!(std::io::stdout(), "{id}"))?;
+    Ok(())
+}
+
+fn ids_of(source: &Source) -> anyhow::Result<Vec<RuleId>> {
+    let words = source.text().split_whitespace();
+    let ids: Vec<_> = if words.clone().all(|word| word.bytes().all(|byte| byte.is_ascii_hexdigit())) {
+        words.map(|word| word.parse().map_err(bad_input)).collect::<Result<_, _>>()?
+    } else {
+        let rules = input::accept(source, text::parse_filters(source.text()), tell)?;
+        rules.iter().map(|rule| rule.id()).collect()
+    };
+    if ids.is_empty() {
+        return Err(bad_input("there is no rule to withdraw"));
+    }
+    Ok(ids)
+}

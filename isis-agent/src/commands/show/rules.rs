@@ -1,0 +1,61 @@
+//! `show rules`.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use isis_flowspec::RuleId;
+
+use super::table::Table;
+use crate::snapshot::{RuleQuery, RuleRow, RuleState};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only rules in these states
+    #[arg(long, value_enum, value_delimiter = ',', ignore_case = true)]
+    state: Vec<RuleState>,
+    /// Only rules from a system ID or hostname, or from command, local, file, bgp, isis or inherited
+    #[arg(long)]
+    origin: Option<String>,
+    /// Only rules whose destination or source overlaps this address or prefix
+    #[arg(long, value_parser = address)]
+    address: Option<IpNet>,
+    /// Only the rules with these IDs
+    #[arg(long, value_delimiter = ',')]
+    id: Vec<RuleId>,
+    /// Most packets first
+    #[arg(long)]
+    busiest: bool,
+    /// At most this many
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<usize>,
+}
+
+impl Args {
+    pub fn query(self) -> RuleQuery {
+        let Self { state, origin, address, id, busiest, limit } = self;
+        RuleQuery { states: state, ids: id, origin, address, busiest, limit }
+    }
+}
+
+fn address(text: &str) -> Result<IpNet, &'static str> {
+    let host = |_| text.parse::<IpAddr>().map(IpNet::from);
+    text.parse().or_else(host).map_err(|_| "write an address or a prefix, such as 203.0.113.0/24")
+}
+
+pub fn table(rows: Vec<RuleRow>, hostnames: HashMap<String, String>, out: &mut dyn Write) -> io::Result<()> {
+    let mut table = Table::new(&["ID", "STATE", "FROM", ">PACKETS", ">BYTES", ">DROPPED", "RULE"]);
+    for row in rows {
+        let from = match (row.source.as_str(), &row.via) {
+            ("isis", _) => hostnames.get(&row.origin).unwrap_or(&row.origin).clone(),
+            (source, Some(peer)) => format!("{source} {peer}"),
+            (source, None) => source.into(),
+        };
+        // As comments, so that the whole cell can be given to `rule add`.
+        let notes = row.reason.into_iter().chain(row.expires.map(|time| format!("until {time}")));
+        let rule = notes.fold(row.rule, |rule, note| format!("{rule}  # {note}"));
+        table.row(&[&row.id, &row.state, &from, &row.packets, &row.bytes, &row.dropped, &rule]);
+    }
+    table.write(out)
+}

@@ -1,0 +1,114 @@
+//! Reads the configuration and the rules file, and applies them to a running daemon.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use isis_flowspec::Rule;
+use tracing::{error, info, warn};
+
+use super::Daemon;
+use crate::config::Config;
+use crate::control::Reloaded;
+use crate::{input, metrics, review};
+
+/// All that the daemon reads from files, checked.
+pub struct Setup {
+    pub config: Config,
+    pub file_rules: Vec<Rule>,
+    pub warnings: Vec<String>,
+}
+
+impl Setup {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let config = Config::load(path)?;
+        let (mut file_rules, mut warnings) = (Vec::new(), Vec::new());
+        if let Some(file) = &config.flowspec.rules_file {
+            let source = input::read_source(file)?;
+            let mut parsed = source.parse();
+            review::fit(&mut parsed, false);
+            review::capacity(&mut parsed, &config);
+            file_rules = input::accept(&source, parsed, |report| warnings.push(report))?;
+        }
+        Ok(Self { config, file_rules, warnings })
+    }
+}
+
+pub struct Reloader {
+    pub path: PathBuf,
+    /// What is running.
+    pub config: Config,
+    pub daemon: Daemon,
+    pub metrics: metrics::Server,
+    pub runtime: tokio::runtime::Handle,
+}
+
+/// Blocks, so it is not for the runtime's own thread.
+pub fn reload(reloader: &Mutex<Reloader>) -> anyhow::Result<Reloaded> {
+    let outcome = reloader.lock().unwrap_or_else(PoisonError::into_inner).reload();
+    match &outcome {
+        Ok(reloaded) => {
+            info!("reloaded the configuration");
+            for key in &reloaded.needs_restart {
+                warn!(key, "this change needs a restart; the old value stays until then");
+            }
+        }
+        Err(fault) => error!(error = format!("{fault:#}"), "the reload failed, and changed nothing"),
+    }
+    outcome
+}
+
+impl Reloader {
+    fn reload(&mut self) -> anyhow::Result<Reloaded> {
+        let Setup { mut config, file_rules, warnings } = Setup::read(&self.path)?;
+        let needs_restart = keep_fixed(&self.config, &mut config);
+        if let Err(error) = self.apply(&config, file_rules) {
+            // The engine undoes its own part.
+            let restored = self.listen(&self.config).and(self.daemon.speaker.reconfigure(&self.config.isis));
+            if let Err(error) = restored {
+                error!(error = format!("{error:#}"), "cannot restore the running configuration");
+            }
+            return Err(error);
+        }
+        self.config = config;
+        Ok(Reloaded { needs_restart, warnings })
+    }
+
+    /// The steps that can fail, with those that are cheapest to undo first.
+    fn apply(&self, config: &Config, file_rules: Vec<Rule>) -> anyhow::Result<()> {
+        self.listen(config)?;
+        self.daemon.speaker.reconfigure(&config.isis)?;
+        let config = config.clone();
+        self.daemon.engine.ask(move |engine| engine.reconfigure(&config, file_rules))?
+    }
+
+    fn listen(&self, config: &Config) -> anyhow::Result<()> {
+        self.runtime.block_on(async {
+            self.metrics.configure(config.metrics.as_ref()).await?;
+            self.daemon.bgp.configure(config.bgp.as_ref()).await
+        })
+    }
+}
+
+/// Gives the keys that only a restart can change their running values, and names those that differed.
+fn keep_fixed(running: &Config, new: &mut Config) -> Vec<String> {
+    fn keep<T: Clone + PartialEq>(key: &str, running: &T, new: &mut T) -> Option<String> {
+        (std::mem::replace(new, running.clone()) != *running).then(|| key.to_owned())
+    }
+    let dataplane = match (&running.dataplane, &mut new.dataplane) {
+        (Some(running), Some(new)) => keep("dataplane.pin-dir", &running.pin_dir, &mut new.pin_dir),
+        (None, None) => None,
+        _ => {
+            new.dataplane.clone_from(&running.dataplane);
+            Some("dataplane".into())
+        }
+    };
+    let kept = [
+        keep("net", &running.isis.net, &mut new.isis.net),
+        keep("level", &running.isis.level, &mut new.isis.level),
+        keep("socket", &running.socket, &mut new.socket),
+        keep("state-dir", &running.state_dir, &mut new.state_dir),
+        keep("flowspec.code-points", &running.flowspec.code_points, &mut new.flowspec.code_points),
+        dataplane,
+    ];
+    kept.into_iter().flatten().collect()
+}

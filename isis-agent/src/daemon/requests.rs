@@ -1,0 +1,127 @@
+//! Answers the control socket and the metrics listener.
+
+use std::sync::Mutex;
+use std::time::Instant;
+
+use anyhow::Context;
+use isis_flowspec::Rule;
+use isis_flowspec::text::{self, Source};
+use isis_proto::SystemId;
+
+use super::reload::{Reloader, reload};
+use crate::control::{Request, Responder};
+use crate::engine::{self, Command, RuleList};
+use crate::error::bad_input;
+use crate::snapshot::{Counters, RuleQuery, Status};
+use crate::{bgp, input, isis, metrics, review};
+
+/// The running subsystems. Every method blocks.
+#[derive(Clone)]
+pub struct Daemon {
+    pub engine: engine::Handle,
+    pub speaker: isis::Speaker,
+    pub bgp: bgp::Speaker,
+    pub started: Instant,
+}
+
+impl Daemon {
+    pub fn answer(&self, request: Request, to: Responder<'_>, reloader: &Mutex<Reloader>) {
+        let command = |command: anyhow::Result<Command>| self.engine.command(command?);
+        match request {
+            Request::Add { text, local, lifetime } => {
+                to.send(command(parse(text, local).map(|rules| Command::Add { rules, local, lifetime })));
+            }
+            Request::Delete(ids) => to.send(command(Ok(Command::Delete(ids)))),
+            Request::Load { text, local } => {
+                to.send(command(parse(text, local).map(|rules| Command::Load { rules, local })));
+            }
+            Request::Reload => to.send(reload(reloader)),
+            Request::Status => to.send(self.status()),
+            Request::Neighbors => to.send(Ok(self.speaker.neighbors())),
+            Request::Database => to.send(Ok(self.speaker.database())),
+            Request::Routes => to.send(Ok(self.speaker.routes())),
+            Request::Hostnames => to.send(Ok(self.speaker.hostnames())),
+            Request::Counters => to.send(self.counters()),
+            Request::Rules(query) => to.send(self.rules(query)),
+            Request::Traffic => to.send(self.engine.ask(|engine| engine.traffic()).flatten()),
+            Request::Capture { session, rule, end } => {
+                let capture = self.engine.ask(move |engine| {
+                    let dataplane = engine.dataplane().context("this agent has no [dataplane]")?;
+                    match end {
+                        true => dataplane.end_capture(session).map(|()| Vec::new()),
+                        false => dataplane.capture(session, rule),
+                    }
+                });
+                to.send(capture.flatten());
+            }
+        }
+    }
+
+    fn status(&self) -> anyhow::Result<Status> {
+        let (isis, bgp, uptime) = (self.speaker.status(), self.bgp.sessions(), self.started.elapsed());
+        self.engine.ask(move |engine| Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime: uptime.as_secs(),
+            isis,
+            rules: engine.states(),
+            inherited: engine.inherited(),
+            warnings: engine.warnings(),
+            dataplane: engine.dataplane().map(|dataplane| dataplane.status()),
+            bgp,
+        })
+    }
+
+    fn counters(&self) -> anyhow::Result<Counters> {
+        let isis = self.speaker.counters();
+        self.engine.ask(move |engine| {
+            let dataplane = engine.dataplane().map(|dataplane| dataplane.totals()).transpose()?;
+            Ok(Counters { isis, rules: engine.counters(), dataplane })
+        })?
+    }
+
+    fn rules(&self, query: RuleQuery) -> anyhow::Result<RuleList> {
+        let origin = query.origin.as_deref().map(|name| self.system_named(name)).transpose()?.flatten();
+        self.engine.ask(move |engine| engine.list(&query, origin))?
+    }
+
+    /// `None` for the name of a source, such as `bgp`.
+    fn system_named(&self, name: &str) -> anyhow::Result<Option<SystemId>> {
+        if RuleList::SOURCES.iter().any(|source| name.eq_ignore_ascii_case(source)) {
+            return Ok(None);
+        }
+        if let Ok(system) = name.parse() {
+            return Ok(Some(system));
+        }
+        match self.speaker.hostnames().into_iter().find(|(_, host)| host.eq_ignore_ascii_case(name)) {
+            Some((system, _)) => Ok(Some(system)),
+            None => Err(bad_input(format!(
+                "`{}` is no system ID, no known hostname, and none of {}",
+                text::printable(name),
+                RuleList::SOURCES.join(", ")
+            ))),
+        }
+    }
+
+    pub fn metrics_server(&self) -> metrics::Server {
+        let daemon = self.clone();
+        metrics::Server::new(move |busiest| {
+            let daemon = daemon.clone();
+            async move { tokio::task::spawn_blocking(move || daemon.sample(busiest)).await? }
+        })
+    }
+
+    fn sample(&self, busiest: usize) -> anyhow::Result<metrics::Sample> {
+        let states = vec![crate::snapshot::RuleState::Installed];
+        let query = RuleQuery { states, busiest: true, limit: Some(busiest), ..RuleQuery::default() };
+        Ok(metrics::Sample { status: self.status()?, counters: self.counters()?, rules: self.rules(query)?.rows().collect() })
+    }
+}
+
+/// The command line has checked the text already; another client may not have.
+fn parse(text: String, local: bool) -> anyhow::Result<Vec<Rule>> {
+    let source = Source::new("rule", text.as_bytes());
+    drop(text);
+    let mut parsed = source.parse();
+    review::fit(&mut parsed, local);
+    Ok(input::accept(&source, parsed, drop)?)
+}

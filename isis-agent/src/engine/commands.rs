@@ -1,0 +1,214 @@
+//! `rule add`, `rule del` and `rule load`. Each takes effect whole or not at all.
+
+use std::sync::mpsc::Sender;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{anyhow, bail};
+use isis_flowspec::table::Source;
+use isis_flowspec::{Filter, Rule, RuleId};
+use rustc_hash::FxHashSet;
+
+use super::Engine;
+use crate::control::Changed;
+use crate::error::bad_input;
+use crate::store::{Edit, Mark, Stored};
+
+/// A command's warnings name at most this many rules.
+const MOST_WARNINGS: usize = 10;
+
+pub enum Command {
+    Add { rules: Vec<Rule>, local: bool, lifetime: Option<Duration> },
+    Delete(Vec<RuleId>),
+    Load { rules: Vec<Rule>, local: bool },
+}
+
+pub(super) struct Pending {
+    reply: Sender<anyhow::Result<Changed>>,
+    /// The rules to name in the answer.
+    ids: Vec<RuleId>,
+    /// The filters that are expected to be in force.
+    added: Vec<Filter>,
+    undo: Undo,
+}
+
+#[derive(Default)]
+struct Undo {
+    /// Where the journal ended, if anything was appended.
+    mark: Option<Mark>,
+    /// Each edited filter, with the rule that it had.
+    before: Vec<(Filter, Option<Box<Stored>>)>,
+}
+
+fn source_of(stored: &Stored) -> Source {
+    if stored.local { Source::Local } else { Source::Command }
+}
+
+impl Engine {
+    /// Puts the stored rules into the table. Any that no longer fit the LSPs show as refused.
+    pub(super) fn restore_commands(&mut self) {
+        for stored in self.store.rules() {
+            self.table.set_own(source_of(stored), &stored.rule);
+        }
+    }
+
+    pub(super) fn command(&mut self, command: Command, reply: Sender<anyhow::Result<Changed>>) {
+        let filters = |rules: &[Rule]| rules.iter().map(|rule| rule.filter.clone()).collect();
+        let (ids, added) = match &command {
+            Command::Add { rules, .. } => (rules.iter().map(Rule::id).collect(), filters(rules)),
+            Command::Load { rules, .. } => (Vec::new(), filters(rules)),
+            Command::Delete(ids) => {
+                (ids.iter().copied().filter(|&id| self.store.get(id).is_some()).collect(), Vec::new())
+            }
+        };
+        match self.edits(command).and_then(|edits| self.transact(edits)) {
+            Ok(undo) => self.pending.push(Pending { reply, ids, added, undo }),
+            Err(error) => {
+                self.counters.refused_commands += 1;
+                let _ = reply.send(Err(error));
+            }
+        }
+    }
+
+    /// What `command` changes, less what is so already.
+    fn edits(&self, command: Command) -> anyhow::Result<Vec<Edit>> {
+        let (mut edits, rules, local, expires) = match command {
+            Command::Delete(mut ids) => {
+                let first = ids.first().copied();
+                ids.retain(|&id| self.store.get(id).is_some());
+                return match first {
+                    Some(id) if ids.is_empty() => Err(self.not_by_command(id)),
+                    _ => Ok(ids.into_iter().map(Edit::Remove).collect()),
+                };
+            }
+            Command::Add { rules, local, lifetime } => {
+                let expiry = |lifetime| SystemTime::now().checked_add(lifetime).ok_or(bad_input("the time is too long"));
+                (Vec::new(), rules, local, lifetime.map(expiry).transpose()?)
+            }
+            Command::Load { rules, local } => {
+                let kept: FxHashSet<_> = rules.iter().map(Rule::id).collect();
+                let old = self.store.rules().map(|stored| stored.rule.id());
+                (old.filter(|id| !kept.contains(id)).map(Edit::Remove).collect(), rules, local, None)
+            }
+        };
+        let new = rules.into_iter().map(|rule| Stored { rule, local, expires });
+        edits.extend(new.filter(|new| self.store.get(new.rule.id()) != Some(new)).map(Edit::Put));
+        Ok(edits)
+    }
+
+    fn not_by_command(&self, id: RuleId) -> anyhow::Error {
+        let known = self.table.verdicts().find(|(filter, ..)| filter.id() == id);
+        match known.map(|(_, candidate, _)| candidate.source) {
+            Some(Source::File) => anyhow!("rule {id} is in the rules file; remove it there and run `reload`"),
+            Some(Source::Bgp(peer)) => anyhow!("rule {id} is from BGP peer {peer}; withdraw it there"),
+            Some(Source::Isis(from)) => anyhow!("rule {id} is announced by {}; withdraw it there", from.originator),
+            _ => anyhow!("no such rule was given by command; `show rules` lists the rules"),
+        }
+    }
+
+    /// Applies `edits` to memory, the journal and the LSPs. The journal is written first, since
+    /// a flooded rule cannot be taken back unseen.
+    fn transact(&mut self, edits: Vec<Edit>) -> anyhow::Result<Undo> {
+        if edits.is_empty() {
+            return Ok(Undo::default());
+        }
+        let mark = self.store.begin().map_err(|error| self.storage_error(&error))?;
+        self.store.append(&edits).map_err(|error| self.storage_error(&error))?;
+        let own_before = self.table.own_filters();
+        let before = edits.into_iter().filter_map(|edit| self.apply(edit)).collect();
+        let undo = Undo { mark: Some(mark), before };
+        let filters = undo.before.iter().map(|(filter, _)| filter);
+        match self.check_max_rules(own_before).and_then(|()| self.announce(filters)) {
+            Ok(()) => Ok(undo),
+            Err(error) => {
+                self.take_back(undo);
+                Err(error)
+            }
+        }
+    }
+
+    /// Returns the edited filter and the rule that it had.
+    fn apply(&mut self, edit: Edit) -> Option<(Filter, Option<Box<Stored>>)> {
+        let new = match &edit {
+            Edit::Put(new) => Some(new.clone()),
+            Edit::Remove(_) => None,
+        };
+        let old = self.store.apply(edit);
+        if let Some(old) = &old {
+            self.table.remove_own(source_of(old), &old.rule.filter);
+            self.enforcer.disinherit(&old.rule.filter);
+        }
+        if let Some(new) = &new {
+            self.table.set_own(source_of(new), &new.rule);
+        }
+        Some((new.as_ref().or(old.as_ref())?.rule.filter.clone(), old.map(Box::new)))
+    }
+
+    fn take_back(&mut self, undo: Undo) {
+        for (filter, old) in undo.before.into_iter().rev() {
+            self.apply(old.map_or(Edit::Remove(filter.id()), |old| Edit::Put(*old)));
+        }
+        if let Some(mark) = undo.mark {
+            self.store.cut_back(mark);
+        }
+    }
+
+    /// A change that adds no filter always passes, so that a lowered limit can be got back under.
+    pub(super) fn check_max_rules(&self, own_before: usize) -> anyhow::Result<()> {
+        let (own, most) = (self.table.own_filters(), self.table.policy().max_rules);
+        if own > most.max(own_before) {
+            bail!("this node would have {own} rules of its own, and `max-rules` is {most}");
+        }
+        Ok(())
+    }
+
+    pub(super) fn announce<'a>(&mut self, filters: impl Iterator<Item = &'a Filter>) -> anyhow::Result<()> {
+        let change = |changes| self.speaker.change_items(changes);
+        self.announcer.commit(&self.table, filters, change).map_err(|_| {
+            anyhow!(
+                "the rules do not fit this node's 256 LSP fragments; withdraw some, announce them \
+                 from another node, or enforce them here alone with --local"
+            )
+        })
+    }
+
+    pub(super) fn storage_error(&mut self, error: &std::io::Error) -> anyhow::Error {
+        let message = format!("cannot write {}: {error}", self.store.path().display());
+        self.counters.storage_errors += 1;
+        self.log.trouble(format_args!("{message}"));
+        anyhow!("{message}; nothing was changed")
+    }
+
+    pub(super) fn take_back_pending(&mut self, error: &anyhow::Error) {
+        while let Some(pending) = self.pending.pop() {
+            self.take_back(pending.undo);
+            self.counters.refused_commands += 1;
+            let _ = pending.reply.send(Err(anyhow!("{error:#}")));
+        }
+    }
+
+    pub(super) fn answer_pending(&mut self) {
+        for Pending { reply, ids, mut added, .. } in std::mem::take(&mut self.pending) {
+            added.retain(|filter| !self.enforcer.enforces(filter));
+            let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
+            if added.len() > MOST_WARNINGS {
+                warnings.push(format!("{} rules in all are not in force here; see `show rules`", added.len()));
+            }
+            let _ = reply.send(Ok(Changed { ids, warnings }));
+        }
+    }
+
+    /// Expiry needs no disk: the journal holds the time, so a restart comes to the same end. It is
+    /// written all the same, in case the clock is then behind.
+    pub(super) fn expire_commands(&mut self, now: SystemTime) {
+        let due = self.store.expiries().take_while(|(time, _)| *time <= now);
+        let edits: Vec<_> = due.map(|(_, id)| Edit::Remove(id)).collect();
+        if edits.is_empty() {
+            return;
+        }
+        if let Err(error) = self.store.begin().and_then(|_| self.store.append(&edits)) {
+            self.storage_error(&error);
+        }
+        self.counters.expired += edits.len() as u64;
+        edits.into_iter().for_each(|edit| drop(self.apply(edit)));
+    }
+}

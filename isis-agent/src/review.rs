@@ -1,0 +1,75 @@
+//! Checks of rules that parse: what cannot be announced, and what cannot be meant.
+
+use isis_flowspec::text::{Diagnostic, Parsed};
+use isis_flowspec::{compile, tlv};
+use rustc_hash::FxHashSet;
+
+use crate::config::Config;
+
+/// Adds an error for each rule that is too long for a TLV, unless the rules are `local`.
+pub fn fit(parsed: &mut Parsed, local: bool) {
+    if local {
+        return;
+    }
+    for written in parsed.rules.chunk_by(|a, b| a.1 == b.1) {
+        let (rule, span) = &written[0];
+        if let Err(error) = tlv::check_fits(rule) {
+            let help = "split its values over several rules, or enforce it here alone with --local";
+            parsed.diagnostics.push(Diagnostic::error(span.clone(), error.to_string()).help(help));
+        }
+    }
+}
+
+/// Adds the warnings that each rule earns by itself.
+pub fn single_rules(parsed: &mut Parsed) {
+    // A line with no family makes two rules, and it is enough that one of them can match.
+    for written in parsed.rules.chunk_by(|a, b| a.1 == b.1) {
+        let (rule, span) = &written[0];
+        let warning = |message| Diagnostic::warning(span.clone(), message);
+        let reasons: Option<Vec<_>> = written.iter().map(|(rule, _)| rule.filter.never_matches()).collect();
+        if let Some(reasons) = reasons {
+            parsed.diagnostics.push(warning(format!("the rule can never match: {}", reasons[0])));
+        } else if let Some(kind) = rule.filter.always_true_component() {
+            let always = warning(format!("every value satisfies this rule's {kind}"));
+            parsed.diagnostics.push(always.help("a space means OR; `&` means AND, as in `>=80&<=90`"));
+        }
+    }
+}
+
+/// Adds a warning for each rule that a rule of higher precedence leaves no packet.
+pub fn shadowing(parsed: &mut Parsed) {
+    let mut ordered: Vec<_> = parsed.rules.iter().collect();
+    ordered.sort_unstable_by_key(|(rule, _)| rule);
+    let rules: Vec<_> = ordered.iter().map(|(rule, _)| rule.clone()).collect();
+    let mut warned = FxHashSet::default();
+    for (shadowed, by) in compile::shadowed(&rules) {
+        let span = &ordered[shadowed].1;
+        if rules[shadowed].filter.never_matches().is_none() && warned.insert(span.clone()) {
+            let message = format!("the rule is shadowed: its packets all stop at `{}`", rules[by]);
+            let help = "FlowSpec orders rules by their filters, not by their place in the file";
+            parsed.diagnostics.push(Diagnostic::warning(span.clone(), message).help(help));
+        }
+    }
+}
+
+/// Adds an error at the first rule of a rules file that is beyond `max-rules`, or that the LSPs
+/// could not hold even if they were packed with nothing else.
+pub fn capacity(parsed: &mut Parsed, config: &Config) {
+    const FRAGMENTS: usize = 256;
+    /// The largest LSP, less its header.
+    const FRAGMENT_ROOM: usize = 1492 - 27;
+    let most = config.flowspec.policy().max_rules;
+    let mut room = FRAGMENTS * FRAGMENT_ROOM;
+    for (count, (rule, span)) in parsed.rules.iter().enumerate() {
+        let size = tlv::encode_entry(rule, None, &config.flowspec.code_points).map_or(0, |entry| entry.len());
+        let message = match room.checked_sub(size) {
+            _ if count == most => format!("from here on the rules exceed `max-rules`, which is {most}"),
+            None => format!("from here on the rules do not fit this node's {FRAGMENTS} LSP fragments"),
+            Some(left) => {
+                room = left;
+                continue;
+            }
+        };
+        return parsed.diagnostics.push(Diagnostic::error(span.clone(), message));
+    }
+}

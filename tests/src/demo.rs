@@ -1,1 +1,0 @@
-//! The draft's Figure 1 in namespaces.

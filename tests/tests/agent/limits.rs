@@ -1,0 +1,97 @@
+//! Past each limit comes a clear refusal, and what was running keeps running.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+
+use isis_lab::{Agent, PATIENCE, agent_binary, wait_until};
+
+use crate::{Outcome, ask, column, controller, discard, discards};
+
+fn connect(agent: &Agent) -> UnixStream {
+    let stream = UnixStream::connect(agent.path("control.sock")).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+fn answer(mut stream: UnixStream) -> String {
+    let mut reply = Vec::new();
+    // Closing with input unread resets the connection, after the answer.
+    let _ = stream.read_to_end(&mut reply);
+    String::from_utf8(reply).unwrap()
+}
+
+#[test]
+fn max_rules_refuses_a_whole_command() {
+    let agent = controller("[flowspec]\nmax-rules = 3");
+    ask(&agent, "rule load --local -", &discards(0..3)).is(0, &[]);
+    ask(&agent, &format!("rule add {}", discard(3)), "").is(1, &["`max-rules` is 3"]);
+    ask(&agent, "rule load -", &discards(5..9)).is(1, &["`max-rules` is 3"]);
+    assert_eq!(column(&agent, "rule"), [0, 1, 2].map(discard));
+    ask(&agent, "rule load -", &discards(5..8)).is(0, &[]);
+}
+
+#[test]
+fn rules_that_overflow_the_lsps_change_nothing() {
+    let mut agent = controller("");
+    ask(&agent, "rule load -", &discards(0..2)).is(0, &[]);
+    ask(&agent, "rule load -", &discards(1..30_000)).is(1, &["256 LSP fragments", "--local"]);
+    assert_eq!(column(&agent, "rule"), [0, 1].map(discard));
+    assert_eq!(agent.show("database").as_array().unwrap().len(), 1);
+    agent.stop(nix::sys::signal::Signal::SIGKILL);
+    agent.run();
+    assert_eq!(column(&agent, "rule"), [0, 1].map(discard));
+    ask(&agent, "rule load -", &discards(0..20_000)).is(0, &[]);
+}
+
+#[test]
+fn the_most_rules_fit_a_bounded_memory() {
+    let mut agent = controller("");
+    ask(&agent, "rule load --local -", &discards(0..250_000)).is(0, &[]);
+    ask(&agent, &format!("rule add --local {}", discard(250_000)), "").is(1, &["`max-rules` is 250000"]);
+    assert_eq!(agent.show("status")["rules"]["valid"], 250_000);
+    let status = std::fs::read_to_string(format!("/proc/{}/status", agent.process().id())).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    assert!(peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() < 375 << 10, "{peak}");
+}
+
+#[test]
+fn endless_or_huge_input_is_refused_within_a_memory_cap() {
+    let capped = |arguments: &str, input: &str| {
+        let script = format!("ulimit -v 1000000; exec \"$0\" {arguments}");
+        Outcome::of(Command::new("sh").args(["-c", &script]).arg(agent_binary()), input.as_bytes())
+    };
+    capped("check /dev/zero", "").is(2, &["limit of 128 MiB"]);
+    capped("check --config /dev/zero", "").is(2, &["limit of 4 MiB"]);
+    capped("check --local -", &format!("match port {}then discard", "1 ".repeat(5_000_000))).is(2, &["4095"]);
+    let report = capped("check -", &"junk\n".repeat(2_000_000)).is(2, &["more"]).stderr;
+    assert!(report.len() < 1 << 20);
+    capped("check -", &"match source ::1\n".repeat(2_000_000)).is(0, &["more"]);
+}
+
+#[test]
+fn junk_and_oversized_requests_are_answered() {
+    let agent = controller("");
+    let mut junk = connect(&agent);
+    junk.write_all(b"\xff{\n").unwrap();
+    assert!(answer(junk).contains("does not know this request"));
+
+    let mut endless = connect(&agent);
+    let megabyte = vec![b' '; 1 << 20];
+    assert!((0..200).any(|_| endless.write_all(&megabyte).is_err()));
+    assert!(answer(endless).contains("at most 160 MiB"));
+    agent.cli("show status");
+}
+
+#[test]
+fn silent_clients_are_limited_in_number_and_in_time() {
+    let agent = controller("");
+    let mut silent: Vec<_> = (0..100).map(|_| connect(&agent)).collect();
+    agent.cli(&format!("rule add {}", discard(1)));
+    silent.extend((0..50).map(|_| connect(&agent)));
+    let answers: Vec<_> = silent.into_iter().map(answer).collect();
+    let saying = |phrase| answers.iter().filter(|answer| answer.contains(phrase)).count();
+    assert!(saying("limit of 128 clients") > 0);
+    assert_eq!(saying("limit of 128 clients") + saying("no whole request came within 10s"), 150);
+    wait_until("there is room again", || ask(&agent, "show status", "").status == 0);
+}
