@@ -15,7 +15,9 @@ pub fn fit(parsed: &mut Parsed, local: bool) {
         let (rule, span) = &written[0];
         if let Err(error) = tlv::check_fits(rule) {
             let help = "split its values over several rules, or enforce it here alone with --local";
-            parsed.diagnostics.push(Diagnostic::error(span.clone(), error.to_string()).help(help));
+            parsed
+                .diagnostics
+                .push(Diagnostic::error(span.clone(), error.to_string()).help(help));
         }
     }
 }
@@ -26,12 +28,19 @@ pub fn single_rules(parsed: &mut Parsed) {
     for written in parsed.rules.chunk_by(|a, b| a.1 == b.1) {
         let (rule, span) = &written[0];
         let warning = |message| Diagnostic::warning(span.clone(), message);
-        let reasons: Option<Vec<_>> = written.iter().map(|(rule, _)| rule.filter.never_matches()).collect();
+        let reasons: Option<Vec<_>> = written
+            .iter()
+            .map(|(rule, _)| rule.filter.never_matches())
+            .collect();
         if let Some(reasons) = reasons {
-            parsed.diagnostics.push(warning(format!("the rule can never match: {}", reasons[0])));
+            parsed
+                .diagnostics
+                .push(warning(format!("the rule can never match: {}", reasons[0])));
         } else if let Some(kind) = rule.filter.always_true_component() {
             let always = warning(format!("every value satisfies this rule's {kind}"));
-            parsed.diagnostics.push(always.help("a space means OR; `&` means AND, as in `>=80&<=90`"));
+            parsed
+                .diagnostics
+                .push(always.help("a space means OR; `&` means AND, as in `>=80&<=90`"));
         }
     }
 }
@@ -45,9 +54,14 @@ pub fn shadowing(parsed: &mut Parsed) {
     for (shadowed, by) in compile::shadowed(&rules) {
         let span = &ordered[shadowed].1;
         if rules[shadowed].filter.never_matches().is_none() && warned.insert(span.clone()) {
-            let message = format!("the rule is shadowed: its packets all stop at `{}`", rules[by]);
+            let message = format!(
+                "the rule is shadowed: its packets all stop at `{}`",
+                rules[by]
+            );
             let help = "FlowSpec orders rules by their filters, not by their place in the file";
-            parsed.diagnostics.push(Diagnostic::warning(span.clone(), message).help(help));
+            parsed
+                .diagnostics
+                .push(Diagnostic::warning(span.clone(), message).help(help));
         }
     }
 }
@@ -61,15 +75,22 @@ pub fn capacity(parsed: &mut Parsed, config: &Config) {
     let most = config.flowspec.policy().max_rules;
     let mut room = FRAGMENTS * FRAGMENT_ROOM;
     for (count, (rule, span)) in parsed.rules.iter().enumerate() {
-        let size = tlv::encode_entry(rule, None, &config.flowspec.code_points).map_or(0, |entry| entry.len());
+        let size = tlv::encode_entry(rule, None, &config.flowspec.code_points)
+            .map_or(0, |entry| entry.len());
         let message = match room.checked_sub(size) {
-            _ if count == most => format!("from here on the rules exceed `max-rules`, which is {most}"),
-            None => format!("from here on the rules do not fit this node's {FRAGMENTS} LSP fragments"),
+            _ if count == most => {
+                format!("from here on the rules exceed `max-rules`, which is {most}")
+            }
+            None => {
+                format!("from here on the rules do not fit this node's {FRAGMENTS} LSP fragments")
+            }
             Some(left) => {
                 room = left;
                 continue;
             }
         };
-        return parsed.diagnostics.push(Diagnostic::error(span.clone(), message));
+        return parsed
+            .diagnostics
+            .push(Diagnostic::error(span.clone(), message));
     }
 }

@@ -14,8 +14,8 @@ use crate::maps::Slot;
 pub const MAX_BYTES: usize = 1 << 27;
 /// Readable bytes past the end, so that a node at any masked offset is in bounds.
 pub const SLACK: usize = 256;
-/// A [`Ranges`] node searches at most `1 << MAX_RANGE_DEPTH` intervals.
-pub const MAX_RANGE_DEPTH: u32 = 12;
+/// The most nodes that one [`Graph::search`] visits, besides a [`Vectors`] node.
+const STEPS_A_SEARCH: usize = 16;
 /// The longest bit vector of a [`Vectors`] node, in 64-bit words.
 pub const MAX_VECTOR_WORDS: usize = 16;
 
@@ -91,6 +91,12 @@ impl Ref {
         Slot(self.0 >> Self::SLOT_SHIFT)
     }
 
+    /// The [`action`] bits of a hit.
+    #[inline(always)]
+    pub const fn actions(self) -> u32 {
+        self.0 & ((1 << Self::SLOT_SHIFT) - 8)
+    }
+
     /// Whether a hit calls for any of `actions`.
     #[inline(always)]
     pub const fn has(self, actions: u32) -> bool {
@@ -153,23 +159,25 @@ pub struct Test {
     pub no: Ref,
 }
 
-/// Checks that a field is in one of `2 * half` sorted [`Interval`]s, a power of two.
+/// Checks that a field is in one of a few intervals. It works as [`Test`] does, with a copy of the
+/// field in each of three lanes of a word.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ranges {
     pub shift: u32,
     pub mask: u32,
-    pub intervals: u32,
-    pub half: u32,
+    pub from: [u64; 2],
+    pub to: [u64; 2],
     pub yes: Ref,
     pub no: Ref,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
-#[repr(C)]
-pub struct Interval {
-    pub first: u32,
-    pub last: u32,
+impl Ranges {
+    pub const INTERVALS: usize = 6;
+    /// The widest field, and a carry.
+    pub const LANE_BITS: u32 = Field::FLOW_LABEL.width + 1;
+    const LANES: u64 = 1 | 1 << Self::LANE_BITS | 1 << (2 * Self::LANE_BITS);
+    pub const CARRIES: u64 = Self::LANES << (Self::LANE_BITS - 1);
 }
 
 /// Checks many candidates at once. Each field's value leads to a vector with a bit for every
@@ -249,7 +257,11 @@ impl<'a> Graph<'a> {
     /// `base` must be aligned to eight, with `mask + 1 + SLACK` bytes readable for `'a`.
     #[inline(always)]
     pub unsafe fn from_raw(base: *const u8, mask: u32) -> Self {
-        Self { base, mask, memory: PhantomData }
+        Self {
+            base,
+            mask,
+            memory: PhantomData,
+        }
     }
 
     #[inline(always)]
@@ -281,16 +293,37 @@ impl<'a> Graph<'a> {
         self.node(at)
     }
 
-    /// Moves on from a node by one step. A result stays as it is.
+    /// Goes a bounded way from `at`, which for most packets is all the way to a result.
     #[inline(always)]
+    pub fn search(self, mut at: Ref, key: &Key) -> Ref {
+        for _ in 0..STEPS_A_SEARCH {
+            match self.light_step(at, key) {
+                Some(next) => at = next,
+                None => break,
+            }
+        }
+        // Outside the loop, or the verifier would go through it once for each round.
+        if at.kind() == kind::VECTORS {
+            self.vectors(at, key)
+        } else {
+            at
+        }
+    }
+
+    /// Moves on from a node by one step. A result stays as it is.
     pub fn step(self, at: Ref, key: &Key) -> Ref {
+        self.light_step(at, key)
+            .unwrap_or_else(|| self.search(at, key))
+    }
+
+    #[inline(always)]
+    fn light_step(self, at: Ref, key: &Key) -> Option<Ref> {
         match at.kind() {
-            kind::TABLE => self.table(at, key),
-            kind::GUARD => self.guard(at, key),
-            kind::TEST => self.test(at, key),
-            kind::RANGES => self.ranges(at, key),
-            kind::VECTORS => self.vectors(at, key),
-            _ => at,
+            kind::TABLE => Some(self.table(at, key)),
+            kind::GUARD => Some(self.guard(at, key)),
+            kind::TEST => Some(self.test(at, key)),
+            kind::RANGES => Some(self.ranges(at, key)),
+            _ => None,
         }
     }
 
@@ -306,7 +339,11 @@ impl<'a> Graph<'a> {
     #[inline(always)]
     fn guard(self, at: Ref, key: &Key) -> Ref {
         let guard: &Guard = self.node(at);
-        if key.0[at.word()] & guard.mask == guard.value { guard.yes } else { guard.no }
+        if key.0[at.word()] & guard.mask == guard.value {
+            guard.yes
+        } else {
+            guard.no
+        }
     }
 
     #[inline(always)]
@@ -322,22 +359,18 @@ impl<'a> Graph<'a> {
     fn ranges(self, at: Ref, key: &Key) -> Ref {
         let node: &Ranges = self.node(at);
         let value = key.0[at.word()].wrapping_shr(node.shift) as u32 & node.mask;
-        let (mut index, mut half) = (0_u32, node.half);
-        for _ in 0..MAX_RANGE_DEPTH {
-            if half == 0 {
-                break;
-            }
-            let probe: Interval = self.element(node.intervals, index.wrapping_add(half));
-            // All ones if the value is below the probe. A branch here would be mispredicted.
-            let below = (value.wrapping_sub(probe.first).cast_signed() >> 31).cast_unsigned();
-            index = index.wrapping_add(half & !below);
-            half >>= 1;
+        let lanes = u64::from(value).wrapping_mul(Ranges::LANES);
+        let inside =
+            |half: usize| node.from[half].wrapping_add(lanes) & node.to[half].wrapping_sub(lanes);
+        if (inside(0) | inside(1)) & Ranges::CARRIES != 0 {
+            node.yes
+        } else {
+            node.no
         }
-        let Interval { first, last } = self.element(node.intervals, index);
-        if value.wrapping_sub(first) <= last.wrapping_sub(first) { node.yes } else { node.no }
     }
 
-    #[inline(always)]
+    /// Not inlined, so that the registers that it needs are not taken from every search.
+    #[inline(never)]
     fn vectors(self, at: Ref, key: &Key) -> Ref {
         let node: &Vectors = self.node(at);
         let vectors = [
@@ -354,9 +387,14 @@ impl<'a> Graph<'a> {
             if word as u32 == node.words {
                 break;
             }
-            let shared = vectors.iter().fold(live, |shared, vector| shared & vector[word]);
+            let shared = vectors
+                .iter()
+                .fold(live, |shared, vector| shared & vector[word]);
             if shared != 0 {
-                return self.element(node.targets, word as u32 * 64 + Vectors::target_index(shared));
+                return self.element(
+                    node.targets,
+                    word as u32 * 64 + Vectors::target_index(shared),
+                );
             }
             live = u64::MAX;
         }

@@ -57,10 +57,17 @@ impl Field {
     pub const SMALL_FIELDS: Self = Self::new(word::BITS, 0, 12);
     pub const TCP_FLAGS: Self = Self::new(word::BITS, 12, 12);
     pub const FLOW_LABEL: Self = Self::new(word::BITS, 32, 20);
+    pub const IS_IPV6: Self = Self::new(word::BITS, 52, 1);
+    /// Where the IP header starts in the frame. No rule looks at it.
+    pub const IP_OFFSET: Self = Self::new(word::BITS, 53, 5);
 
     /// The fields of [`word::RANGES`].
-    pub const RANGED: [Self; 4] =
-        [Self::SOURCE_PORT, Self::DESTINATION_PORT, Self::LENGTH, Self::PROTOCOL];
+    pub const RANGED: [Self; 4] = [
+        Self::SOURCE_PORT,
+        Self::DESTINATION_PORT,
+        Self::LENGTH,
+        Self::PROTOCOL,
+    ];
 
     /// The spare bit above each of [`Self::RANGED`], which takes its carry or borrow.
     pub const CARRIES: u64 = Self::SOURCE_PORT.carry()

@@ -84,7 +84,13 @@ mod tests {
         let offered = (3.0 * rate / 64.0 * seconds) as u64;
         let passed = (0..offered).filter(|&n| {
             let now = 1_000_000_000 + (n as f64 / offered as f64 * seconds * 1e9) as u64;
-            pay(&mut credits[n as usize % cpus], &&clock, now - now % 10_000_000, cost).is_ok()
+            pay(
+                &mut credits[n as usize % cpus],
+                &&clock,
+                now - now % 10_000_000,
+                cost,
+            )
+            .is_ok()
         });
         passed.count() as f64 * 64.0 / (rate * seconds)
     }
@@ -94,7 +100,10 @@ mod tests {
         for (rate, seconds) in [(1250.0, 100.0), (125e3, 10.0), (125e5, 2.0), (125e7, 1.0)] {
             for cpus in [1, 2, 256] {
                 let share = passed_share(rate, cpus, seconds);
-                assert!((0.95..1.05).contains(&share), "{rate} B/s on {cpus} CPUs: {share}");
+                assert!(
+                    (0.95..1.05).contains(&share),
+                    "{rate} B/s on {cpus} CPUs: {share}"
+                );
             }
         }
     }
@@ -108,6 +117,10 @@ mod tests {
     #[test]
     fn extreme_rates_do_not_overflow() {
         assert_eq!(price(f32::MAX, 1), 0);
-        assert!(price(f32::MIN_POSITIVE, 1 << 17).checked_mul(1 << 18).is_some());
+        assert!(
+            price(f32::MIN_POSITIVE, 1 << 17)
+                .checked_mul(1 << 18)
+                .is_some()
+        );
     }
 }

@@ -1,11 +1,11 @@
 //! From an Ethernet frame to a [`Key`].
 
-use core::marker::PhantomData;
-
 use network_types::eth::EthHdr;
 use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 use network_types::vlan::VlanHdr;
 
+pub use crate::cursor::Cursor;
+use crate::forget;
 use crate::key::{Field, Key, UNKNOWN_PROTOCOL, found, fragment, word};
 
 pub const MAX_VLAN_TAGS: usize = 2;
@@ -36,61 +36,12 @@ mod protocol {
 
 /// Router solicitation to redirect (RFC 4861).
 const NEIGHBOUR_DISCOVERY: core::ops::RangeInclusive<u32> = 133..=137;
+const DONT_FRAGMENT: u32 = 0x4000;
+const MORE_FRAGMENTS: u32 = 0x2000;
+const FRAGMENT_OFFSET: u32 = 0x1fff;
 const TCP_HEADER: u32 = 20;
 const UDP_HEADER: u32 = 8;
 const ICMP_HEADER: u32 = 4;
-
-/// A place in a frame. It compares pointers, since those are the checks that the verifier follows.
-#[derive(Clone, Copy, Debug)]
-pub struct Cursor<'a> {
-    at: *const u8,
-    end: *const u8,
-    frame: PhantomData<&'a [u8]>,
-}
-
-/// A header that any bytes are a valid value of.
-///
-/// # Safety
-/// The type must be `repr(C)`, without padding, and made of integers alone.
-unsafe trait Header: Copy {}
-// SAFETY: all of these are integers and arrays of integers.
-unsafe impl Header for EthHdr {}
-// SAFETY: as above.
-unsafe impl Header for VlanHdr {}
-// SAFETY: as above.
-unsafe impl Header for Ipv4Hdr {}
-// SAFETY: as above.
-unsafe impl Header for Ipv6Hdr {}
-// SAFETY: as above.
-unsafe impl<const N: usize> Header for [u8; N] {}
-
-impl<'a> Cursor<'a> {
-    pub fn new(frame: &'a [u8]) -> Self {
-        let range = frame.as_ptr_range();
-        Self { at: range.start, end: range.end, frame: PhantomData }
-    }
-
-    /// # Safety
-    /// `at..end` must be readable for `'a`.
-    #[inline(always)]
-    pub unsafe fn from_raw(at: *const u8, end: *const u8) -> Self {
-        Self { at, end, frame: PhantomData }
-    }
-
-    #[inline(always)]
-    fn peek<T: Header>(self) -> Option<T> {
-        if self.at.wrapping_add(size_of::<T>()) > self.end {
-            return None;
-        }
-        // SAFETY: the bytes are in the frame, and any bytes are a valid `T`.
-        Some(unsafe { self.at.cast::<T>().read_unaligned() })
-    }
-
-    #[inline(always)]
-    fn skip(self, octets: usize) -> Self {
-        Self { at: self.at.wrapping_add(octets), ..self }
-    }
-}
 
 /// How far a frame could be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,9 +60,6 @@ pub enum Parsed {
 #[repr(C)]
 pub struct Packet {
     pub key: Key,
-    /// Where the IP header starts in the frame.
-    pub ip_offset: u32,
-    pub is_ipv6: bool,
 }
 
 impl Packet {
@@ -121,21 +69,80 @@ impl Packet {
         self.key.get(Field::LENGTH)
     }
 
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.key.get(Field::IS_IPV6) != 0
+    }
+
     /// Fills in a packet that is still [`Packet::default`].
     #[inline(always)]
     pub fn parse(&mut self, frame: Cursor) -> Parsed {
-        let Some(ethernet) = frame.peek::<EthHdr>() else { return Parsed::Exempt };
+        match self.plain(frame) {
+            Some(()) => Parsed::Whole,
+            None => self.parse_any(frame),
+        }
+    }
+
+    /// The short way for most traffic: TCP or UDP straight after an untagged IP header, and no
+    /// fragment. It leaves any other packet as it is.
+    #[inline(always)]
+    fn plain(&mut self, frame: Cursor) -> Option<()> {
+        let ip = frame.skip(EthHdr::LEN);
+        let (ranges, bits) = match frame.peek::<EthHdr>()?.ether_type {
+            ether_type::IPV4 => {
+                let (header, tcp) = ip.peek_pair::<Ipv4Hdr, Transport>()?;
+                let (length, flags) = (be16(header.tot_len), be16(header.frags));
+                if header.vihl != 0x45 || flags & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0 {
+                    return None;
+                }
+                let (ranges, bits) = plain_transport(tcp, header.proto, length, Ipv4Hdr::LEN)?;
+                self.ipv4_addresses(&header);
+                (ranges, bits | ipv4_bits(&header))
+            }
+            ether_type::IPV6 => {
+                let (header, tcp) = ip.peek_pair::<Ipv6Hdr, Transport>()?;
+                if header.vcf[0] >> 4 != 6 {
+                    return None;
+                }
+                let length = be16(header.payload_len) + Ipv6Hdr::LEN as u32;
+                let (ranges, bits) = plain_transport(tcp, header.next_hdr, length, Ipv6Hdr::LEN)?;
+                self.ipv6_addresses(&header);
+                (ranges, bits | ipv6_bits(&header) | Field::IS_IPV6.place(1))
+            }
+            _ => return None,
+        };
+        self.key.0[word::RANGES] = forget(ranges);
+        self.key.0[word::BITS] = forget(bits | Field::IP_OFFSET.place(EthHdr::LEN as u32));
+        Some(())
+    }
+
+    /// [`Packet::parse`] without the short way.
+    #[inline(never)]
+    pub fn parse_any(&mut self, frame: Cursor) -> Parsed {
+        let parsed = self.ethernet(frame);
+        self.key.0[word::RANGES] = forget(self.key.0[word::RANGES]);
+        self.key.0[word::BITS] = forget(self.key.0[word::BITS]);
+        parsed
+    }
+
+    #[inline(always)]
+    fn ethernet(&mut self, frame: Cursor) -> Parsed {
+        let Some(ethernet) = frame.peek::<EthHdr>() else {
+            return Parsed::Exempt;
+        };
         let mut kind = ethernet.ether_type;
         let mut offset = EthHdr::LEN;
         for _ in 0..MAX_VLAN_TAGS {
             if !matches!(kind, ether_type::CUSTOMER_TAG | ether_type::SERVICE_TAG) {
                 break;
             }
-            let Some(tag) = frame.skip(offset).peek::<VlanHdr>() else { return Parsed::Exempt };
+            let Some(tag) = frame.skip(offset).peek::<VlanHdr>() else {
+                return Parsed::Exempt;
+            };
             kind = tag.ether_type;
             offset += VlanHdr::LEN;
         }
-        self.ip_offset = offset as u32;
+        self.set(Field::IP_OFFSET, offset as u32);
         match kind {
             ether_type::IPV4 => self.ipv4(frame.skip(offset)),
             ether_type::IPV6 => self.ipv6(frame.skip(offset)),
@@ -145,23 +152,19 @@ impl Packet {
 
     #[inline(always)]
     fn ipv4(&mut self, cursor: Cursor) -> Parsed {
-        const DONT_FRAGMENT: u32 = 0x4000;
-        const MORE_FRAGMENTS: u32 = 0x2000;
-        const FRAGMENT_OFFSET: u32 = 0x1fff;
-
-        let Some(header) = cursor.peek::<Ipv4Hdr>().filter(|header| header.vihl >> 4 == 4) else {
+        let Some(header) = cursor
+            .peek::<Ipv4Hdr>()
+            .filter(|header| header.vihl >> 4 == 4)
+        else {
             return Parsed::Unreadable;
         };
         let (length, flags) = (be16(header.tot_len), be16(header.frags));
-        let (destination, source) =
-            (u32::from_be_bytes(header.dst_addr), u32::from_be_bytes(header.src_addr));
         let place = fragment_bits(flags & FRAGMENT_OFFSET != 0, flags & MORE_FRAGMENTS != 0);
-        let dont = (flags & DONT_FRAGMENT) / DONT_FRAGMENT * fragment::DONT;
-        self.key.0[word::ADDRESSES] = u64::from(destination) << 32 | u64::from(source);
+        self.ipv4_addresses(&header);
+        self.key.0[word::BITS] |= ipv4_bits(&header);
         self.set(Field::LENGTH, length);
         self.set(Field::PROTOCOL, header.proto.into());
-        self.set(Field::DSCP, u32::from(header.tos >> 2));
-        self.set(Field::FRAGMENT, place | dont);
+        self.set(Field::FRAGMENT, place);
 
         let header_length = u32::from(header.vihl & 0x0f) * 4;
         if header_length < Ipv4Hdr::LEN as u32 || length < header_length {
@@ -171,63 +174,49 @@ impl Packet {
             return Parsed::Whole;
         }
         let payload = cursor.skip(header_length as usize);
-        self.transport(payload, length - header_length, header.proto, protocol::ICMP)
+        self.transport(
+            payload,
+            length - header_length,
+            header.proto,
+            protocol::ICMP,
+        )
     }
 
     #[inline(always)]
     fn ipv6(&mut self, cursor: Cursor) -> Parsed {
-        self.is_ipv6 = true;
-        let Some(header) = cursor.peek::<Ipv6Hdr>().filter(|header| header.vcf[0] >> 4 == 6) else {
+        self.set(Field::IS_IPV6, 1);
+        let Some(header) = cursor
+            .peek::<Ipv6Hdr>()
+            .filter(|header| header.vcf[0] >> 4 == 6)
+        else {
             return Parsed::Unreadable;
         };
-        let [destination, source]: [[[u8; 8]; 2]; 2] =
-            [bytemuck::cast(header.dst_addr), bytemuck::cast(header.src_addr)];
-        self.key.0[word::ADDRESSES] = u64::from_be_bytes(destination[0]);
-        self.key.0[word::ADDRESSES + 1] = u64::from_be_bytes(destination[1]);
-        self.key.0[word::ADDRESSES + 2] = u64::from_be_bytes(source[0]);
-        self.key.0[word::ADDRESSES + 3] = u64::from_be_bytes(source[1]);
-        let first_word = u32::from_be_bytes(header.vcf);
-        let mut left = be16(header.payload_len);
-        self.set(Field::LENGTH, left + Ipv6Hdr::LEN as u32);
-        self.set(Field::DSCP, first_word >> 22 & Field::DSCP.max());
-        self.set(Field::FLOW_LABEL, first_word & Field::FLOW_LABEL.max());
+        self.ipv6_addresses(&header);
+        self.key.0[word::BITS] |= ipv6_bits(&header);
+        let length = be16(header.payload_len);
+        self.set(Field::LENGTH, length + Ipv6Hdr::LEN as u32);
 
-        let mut cursor = cursor.skip(Ipv6Hdr::LEN);
-        let mut next = header.next_hdr;
-        let mut place = 0;
-        for _ in 0..MAX_EXTENSION_HEADERS {
-            if !is_extension(next) || place & fragment::LATER != 0 {
-                break;
-            }
-            let Some(extension) = cursor.peek::<[u8; 8]>() else { break };
-            let length = match next {
-                protocol::FRAGMENT => 8,
-                protocol::AUTHENTICATION => (u32::from(extension[1]) + 2) * 4,
-                _ => (u32::from(extension[1]) + 1) * 8,
-            };
-            if left < length {
-                break;
-            }
-            // Of several Fragment headers, the first that really fragments the packet counts.
-            if next == protocol::FRAGMENT && place == 0 {
-                let flags = be16([extension[2], extension[3]]);
-                place = fragment_bits(flags >> 3 != 0, flags & 1 != 0);
-            }
-            left -= length;
-            cursor = cursor.skip(length as usize);
-            next = extension[0];
-        }
+        let payload = cursor.skip(Ipv6Hdr::LEN);
+        let Extensions {
+            octets,
+            next,
+            place,
+        } = Extensions::walk(payload, length, header.next_hdr);
         self.set(Field::FRAGMENT, place);
 
         // RFC 8956 section 3.3: the protocol is the first Next Header that is no extension header.
         let known = !is_extension(next);
-        self.set(Field::PROTOCOL, if known { next.into() } else { UNKNOWN_PROTOCOL });
+        self.set(
+            Field::PROTOCOL,
+            if known { next.into() } else { UNKNOWN_PROTOCOL },
+        );
         if place & fragment::LATER != 0 {
             return Parsed::Whole;
         }
         if !known {
             return Parsed::Partial;
         }
+        let (cursor, left) = (payload.skip(octets as usize), length.wrapping_sub(octets));
         let parsed = self.transport(cursor, left, next, protocol::ICMPV6);
         // RFC 6980: a fragmented message is not neighbour discovery.
         if next == protocol::ICMPV6 && header.hop_limit == 255 && place == 0 {
@@ -262,19 +251,145 @@ impl Packet {
             left >= UDP_HEADER && cursor.peek::<[u8; UDP_HEADER as usize]>().is_some()
         } else {
             const FLAGS_END: usize = 14;
-            if let Some(tcp) = cursor.peek::<[u8; FLAGS_END]>().filter(|_| left >= FLAGS_END as u32)
+            if let Some(tcp) = cursor
+                .peek::<[u8; FLAGS_END]>()
+                .filter(|_| left >= FLAGS_END as u32)
             {
                 self.set(Field::FOUND, found::PORTS_AND_FLAGS);
-                self.set(Field::TCP_FLAGS, be16([tcp[12], tcp[13]]) & Field::TCP_FLAGS.max());
+                self.set(
+                    Field::TCP_FLAGS,
+                    be16([tcp[12], tcp[13]]) & Field::TCP_FLAGS.max(),
+                );
             }
             left >= TCP_HEADER && cursor.peek::<[u8; TCP_HEADER as usize]>().is_some()
         };
-        if whole { Parsed::Whole } else { Parsed::Partial }
+        if whole {
+            Parsed::Whole
+        } else {
+            Parsed::Partial
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4_addresses(&mut self, header: &Ipv4Hdr) {
+        let (destination, source) = (
+            u32::from_be_bytes(header.dst_addr),
+            u32::from_be_bytes(header.src_addr),
+        );
+        self.key.0[word::ADDRESSES] = u64::from(destination) << 32 | u64::from(source);
+    }
+
+    #[inline(always)]
+    fn ipv6_addresses(&mut self, header: &Ipv6Hdr) {
+        let words: [[u8; 8]; 4] = bytemuck::cast([header.dst_addr, header.src_addr]);
+        self.key.0[word::ADDRESSES] = u64::from_be_bytes(words[0]);
+        self.key.0[word::ADDRESSES + 1] = u64::from_be_bytes(words[1]);
+        self.key.0[word::ADDRESSES + 2] = u64::from_be_bytes(words[2]);
+        self.key.0[word::ADDRESSES + 3] = u64::from_be_bytes(words[3]);
     }
 
     #[inline(always)]
     fn set(&mut self, field: Field, value: u32) {
         self.key.0[field.word] |= field.place(value);
+    }
+}
+
+/// As much as a TCP header. The shortest Ethernet frame holds that after an IPv4 header.
+type Transport = [u8; TCP_HEADER as usize];
+
+/// The words [`word::RANGES`] and [`word::BITS`] for a whole TCP or UDP header. It does not branch
+/// on which of the two it is, since in mixed traffic that cannot be predicted.
+#[inline(always)]
+fn plain_transport(
+    header: Transport,
+    number: u8,
+    length: u32,
+    ip_header: usize,
+) -> Option<(u64, u64)> {
+    let (number, tcp, udp) = (
+        u32::from(number),
+        u32::from(protocol::TCP),
+        u32::from(protocol::UDP),
+    );
+    // All ones for TCP, which is even, and zero for UDP. The compiler must not see that.
+    let if_tcp = (forget(number.into()) as u32 & 1).wrapping_sub(1);
+    let needed = ip_header as u32 + UDP_HEADER + (if_tcp & (TCP_HEADER - UDP_HEADER));
+    if number != udp ^ if_tcp & (tcp ^ udp) || length < needed {
+        return None;
+    }
+    let ports = u32::from_be_bytes([header[0], header[1], header[2], header[3]]);
+    let ranges = Field::SOURCE_PORT.place(ports >> 16)
+        | Field::DESTINATION_PORT.place(ports & 0xffff)
+        | Field::LENGTH.place(length)
+        | Field::PROTOCOL.place(number);
+    let flags = Field::TCP_FLAGS.place(be16([header[12], header[13]]) & Field::TCP_FLAGS.max());
+    let of_tcp = flags | Field::FOUND.place(found::PORTS_AND_FLAGS);
+    Some((
+        ranges,
+        Field::FOUND.place(found::PORTS) | of_tcp & u64::from(if_tcp),
+    ))
+}
+
+/// The DSCP and Don't Fragment.
+#[inline(always)]
+fn ipv4_bits(header: &Ipv4Hdr) -> u64 {
+    let dont = (be16(header.frags) & DONT_FRAGMENT) / DONT_FRAGMENT * fragment::DONT;
+    Field::DSCP.place(u32::from(header.tos >> 2)) | Field::FRAGMENT.place(dont)
+}
+
+/// The DSCP and the flow label.
+#[inline(always)]
+fn ipv6_bits(header: &Ipv6Hdr) -> u64 {
+    let word = u32::from_be_bytes(header.vcf);
+    Field::DSCP.place(word >> 22 & Field::DSCP.max())
+        | Field::FLOW_LABEL.place(word & Field::FLOW_LABEL.max())
+}
+
+/// The IPv6 extension headers that could be passed over.
+struct Extensions {
+    octets: u32,
+    /// The Next Header of the last one.
+    next: u8,
+    /// The bits of [`fragment`].
+    place: u32,
+}
+
+impl Extensions {
+    /// Above what the most extension headers of the greatest length come to.
+    const OCTETS_MASK: u32 = (2 * MAX_EXTENSION_HEADERS as u32 * 2048) - 1;
+
+    #[inline(always)]
+    fn walk(payload: Cursor, payload_length: u32, mut next: u8) -> Self {
+        let (mut octets, mut place) = (0, 0);
+        for _ in 0..MAX_EXTENSION_HEADERS {
+            if !is_extension(next) || place & fragment::LATER != 0 {
+                break;
+            }
+            let Some(header) = payload.skip(octets as usize).peek::<[u8; 8]>() else {
+                break;
+            };
+            let end = octets
+                + match next {
+                    protocol::FRAGMENT => 8,
+                    protocol::AUTHENTICATION => (u32::from(header[1]) + 2) * 4,
+                    _ => (u32::from(header[1]) + 1) * 8,
+                };
+            if payload_length < end {
+                break;
+            }
+            // Of several Fragment headers, the first that really fragments the packet counts.
+            if next == protocol::FRAGMENT && place == 0 {
+                let flags = be16([header[2], header[3]]);
+                place = fragment_bits(flags >> 3 != 0, flags & 1 != 0);
+            }
+            octets = forget(end.into()) as u32 & Self::OCTETS_MASK;
+            next = header[0];
+        }
+        Self {
+            octets,
+            next,
+            place,
+        }
     }
 }
 

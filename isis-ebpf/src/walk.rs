@@ -1,5 +1,8 @@
 //! Follows a packet through the rules that it matches, counting it and settling its fate.
 
+use core::ops::DerefMut;
+
+use crate::forget;
 use crate::graph::{Chain, Graph, Ref, action, kind};
 use crate::limit::{self, Clock};
 use crate::maps::{RuleActions, RuleCounters, Slot};
@@ -7,9 +10,6 @@ use crate::parse::{Packet, Parsed};
 
 /// The most rules that one packet meets by `continue`.
 pub const MAX_CHAIN: u32 = 16;
-
-/// Nodes visited in one [`Walk::advance`]. Most searches need only one call.
-const STEPS_A_CALL: usize = 12;
 
 /// The rules' records and this CPU's counters: BPF maps in the kernel, vectors on the host.
 pub trait RuleState {
@@ -19,8 +19,7 @@ pub trait RuleState {
 
     /// Nanoseconds since some fixed time.
     fn now(&self) -> u64;
-    /// Calls `update` on the counters, unless the slot has none.
-    fn counters<T>(&self, slot: Slot, update: impl FnOnce(&mut RuleCounters) -> T) -> Option<T>;
+    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>>;
     /// The actions, and the clocks of the byte and the packet budget.
     fn record(&self, slot: Slot) -> Option<(&RuleActions, [Self::Clock<'_>; 2])>;
     fn is_captured(&self, slot: Slot) -> bool;
@@ -29,15 +28,13 @@ pub trait RuleState {
 /// The bits of [`Fate::flags`].
 pub mod fate {
     pub const DROP: u32 = 1 << 0;
-    pub const MARK: u32 = 1 << 1;
-    pub const REDIRECT: u32 = 1 << 2;
-    pub const SAMPLE: u32 = 1 << 3;
-    pub const CAPTURE: u32 = 1 << 4;
-    pub const PROTECTED: u32 = 1 << 5;
+    pub const CAPTURE: u32 = 1 << 1;
+    pub const PROTECTED: u32 = 1 << 2;
     /// More than [`MAX_CHAIN`](super::MAX_CHAIN) rules matched; the rest were left out.
-    pub const LONG_CHAIN: u32 = 1 << 6;
+    pub const LONG_CHAIN: u32 = 1 << 3;
     /// A rule had no counters, which is a fault of the agent's. The packet passes.
-    pub const BROKEN: u32 = 1 << 7;
+    pub const BROKEN: u32 = 1 << 4;
+    pub use crate::graph::action::{MARK, REDIRECT, SAMPLE};
 }
 
 /// What is to become of a packet. Each slot is of the first rule that asked for it, and means
@@ -68,31 +65,47 @@ pub struct Walk {
     pub fate: Fate,
 }
 
+/// Where the search for a packet starts.
+#[inline(always)]
+pub fn root(graph: Graph, packet: &Packet, parsed: Parsed) -> Ref {
+    let (header, family) = (graph.header(), usize::from(packet.is_ipv6()));
+    match parsed {
+        Parsed::Whole => header.whole[family],
+        Parsed::Partial => header.partial[family],
+        Parsed::Unreadable => header.unreadable,
+        Parsed::Exempt => Ref::END,
+    }
+}
+
 impl Walk {
+    /// From a [`root`], or from where a search that began there has come to.
     #[inline(always)]
-    pub fn start(graph: Graph, packet: &Packet, parsed: Parsed) -> Self {
-        let (header, family) = (graph.header(), usize::from(packet.is_ipv6));
-        let at = match parsed {
-            Parsed::Whole => header.whole[family],
-            Parsed::Partial => header.partial[family],
-            Parsed::Unreadable => header.unreadable,
-            Parsed::Exempt => Ref::END,
+    pub fn start(at: Ref) -> Self {
+        let zero = forget(0) as u32;
+        let slot = Slot(zero);
+        let fate = Fate {
+            flags: zero,
+            marked_by: slot,
+            redirected_by: slot,
+            sampled_by: slot,
+            captured_by: slot,
         };
-        Self { at, rules_met: 0, fate: Fate::default() }
+        Self {
+            at,
+            rules_met: zero,
+            fate,
+        }
     }
 
     /// Does a bounded amount of work. Returns whether the fate is settled.
     #[inline(always)]
     pub fn advance(&mut self, graph: Graph, packet: &Packet, state: &impl RuleState) -> bool {
-        let mut at = self.at;
-        for _ in 0..STEPS_A_CALL {
-            if at.is_result() {
-                break;
-            }
-            at = graph.step(at, &packet.key);
-        }
+        let at = graph.search(self.at, &packet.key);
         let Chain { hit, next } = match at.kind() {
-            kind::HIT => Chain { hit: at, next: Ref::END },
+            kind::HIT => Chain {
+                hit: at,
+                next: Ref::END,
+            },
             kind::CHAIN => *graph.chain(at),
             kind::END => {
                 self.fate.flags |= match at {
@@ -111,7 +124,7 @@ impl Walk {
             self.fate.flags |= fate::LONG_CHAIN;
             return true;
         }
-        self.rules_met += 1;
+        self.rules_met = forget(u64::from(self.rules_met) + 1) as u32;
         self.at = next;
         self.apply(hit, packet.length(), state);
         next == Ref::END || self.fate.has(fate::DROP | fate::BROKEN)
@@ -120,41 +133,57 @@ impl Walk {
     #[inline(always)]
     fn apply(&mut self, hit: Ref, length: u32, state: &impl RuleState) {
         let slot = hit.slot();
-        let mut wanted = state
-            .counters(slot, |counters| {
-                counters.packets += 1;
-                counters.bytes += u64::from(length);
-                let limited = hit.has(action::LIMIT_BYTES | action::LIMIT_PACKETS);
-                if hit.has(action::DISCARD) || limited && over_limit(hit, length, counters, state) {
-                    counters.dropped += 1;
-                    return fate::DROP;
-                }
-                0
-            })
-            .unwrap_or(fate::BROKEN);
-        let (before, fate) = (self.fate.flags, &mut self.fate);
-        let mut claim = |asked: bool, flag: u32, by: &mut Slot| {
-            if asked && before & flag == 0 {
-                wanted |= flag;
-                *by = slot;
-            }
-        };
-        claim(state.is_captured(slot), fate::CAPTURE, &mut fate.captured_by);
-        if hit.has(action::MARK | action::REDIRECT | action::SAMPLE) {
-            claim(hit.has(action::MARK), fate::MARK, &mut fate.marked_by);
-            claim(hit.has(action::REDIRECT), fate::REDIRECT, &mut fate.redirected_by);
-            claim(hit.has(action::SAMPLE), fate::SAMPLE, &mut fate.sampled_by);
+        let fate = &mut self.fate;
+        let mut asked = hit.actions() & (fate::MARK | fate::REDIRECT | fate::SAMPLE);
+        if state.is_captured(slot) {
+            asked |= fate::CAPTURE;
         }
-        fate.flags = before | wanted;
+        let first = forget((asked & !fate.flags).into()) as u32;
+        for (flag, by) in [
+            (fate::MARK, &mut fate.marked_by),
+            (fate::REDIRECT, &mut fate.redirected_by),
+            (fate::SAMPLE, &mut fate.sampled_by),
+            (fate::CAPTURE, &mut fate.captured_by),
+        ] {
+            // Without a branch, which would double the verifier's work each time.
+            by.0 |= slot.0.wrapping_mul(first / flag % 2);
+        }
+        let flags = fate.flags | first | count(hit, length, state);
+        fate.flags = forget(flags.into()) as u32;
     }
+}
+
+/// Counts a packet against the rule of `hit`, and charges its budgets. Gives [`fate::DROP`],
+/// [`fate::BROKEN`] or zero.
+#[inline(always)]
+pub fn count(hit: Ref, length: u32, state: &impl RuleState) -> u32 {
+    let Some(mut counters) = state.counters(hit.slot()) else {
+        return fate::BROKEN;
+    };
+    counters.packets += 1;
+    counters.bytes += u64::from(length);
+    let limited = hit.has(action::LIMIT_BYTES | action::LIMIT_PACKETS);
+    if hit.has(action::DISCARD) || limited && over_limit(hit, length, &mut counters, state) {
+        counters.dropped += 1;
+        return fate::DROP;
+    }
+    0
 }
 
 #[inline(always)]
 fn over_limit(hit: Ref, length: u32, counters: &mut RuleCounters, state: &impl RuleState) -> bool {
     let now = state.now();
-    if now < counters.blocked_until {
-        return true;
-    }
+    now < counters.blocked_until || cannot_pay(hit, length, counters, now, state)
+}
+
+#[inline(never)]
+fn cannot_pay(
+    hit: Ref,
+    length: u32,
+    counters: &mut RuleCounters,
+    now: u64,
+    state: &impl RuleState,
+) -> bool {
     let Some((actions, [byte_clock, packet_clock])) = state.record(hit.slot()) else {
         return false;
     };

@@ -1,5 +1,6 @@
 //! `cargo xtask`: builds, tests and packages isis-agent.
 
+mod package;
 mod setup;
 mod shell;
 
@@ -40,6 +41,8 @@ enum Task {
     },
     /// Check formatting and run Clippy, on the XDP program too
     Lint,
+    /// Make the Debian package, in target/debian
+    Package,
     /// Measure the cost of a packet and of a rule change
     Bench {
         /// Passed to the benchmark, as in `-- --help`
@@ -79,6 +82,10 @@ fn perform(task: Task) -> Result<()> {
             test(&cargo_arguments)
         }
         Task::Lint => lint(),
+        Task::Package => {
+            setup::ensure(&[PACKAGE])?;
+            package::package()
+        }
         Task::Bench { arguments } => {
             setup::ensure(&[DEMO, BENCH])?;
             run_lab("bench", "release", &arguments)
@@ -89,14 +96,16 @@ fn perform(task: Task) -> Result<()> {
 /// Builds the agent and one of the lab's programs, and runs that as root.
 fn run_lab(program: &str, profile: &str, arguments: &[String]) -> Result<()> {
     let binaries = ["--bin", "isis-agent", "--bin", program];
-    run(cargo().args(["build", "--workspace", "--profile", profile]).args(binaries))?;
+    run(cargo()
+        .args(["build", "--workspace", "--profile", profile])
+        .args(binaries))?;
     let folder = target_dir().join(if profile == "dev" { "debug" } else { profile });
     run(as_root(folder.join(program)).args(arguments))
 }
 
 fn test(cargo_arguments: &[String]) -> Result<()> {
     // The whole-system tests run the agent's binary, which `cargo test` alone does not build.
-    run(cargo().args(["build", "--workspace"]))?;
+    run(cargo().args(["build", "--workspace", "--bins", "--tests"]))?;
     let mut test = cargo();
     test.args(["test", "--workspace", "--no-fail-fast"]);
     if !is_root() {
@@ -110,7 +119,14 @@ fn lint() -> Result<()> {
     let toolchain = setup::ensure(&[])?;
     setup::ensure_linters(&toolchain)?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
-    run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    run(cargo().args([
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--",
+        "-D",
+        "warnings",
+    ]))?;
     let linted = toolchain.lint(workspace(), &target_dir().join("ebpf"));
     linted.map_err(|message| anyhow!(message))
 }

@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+
+use crate::shell::{cargo, output, target_dir, workspace};
 
 const NAME: &str = "isis-agent";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -21,14 +23,10 @@ const PRIVATE: u32 = 0o600;
 
 /// Builds the release binary, and leaves the package in `target/debian`.
 pub fn package() -> Result<()> {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .context("no workspace")?;
-    let target = std::env::var_os("CARGO_TARGET_DIR").unwrap_or(source.join("target").into());
-    let target = std::path::absolute(target)?;
+    let (source, target) = (workspace(), target_dir());
     let architecture = output(Command::new("dpkg-architecture").arg("-qDEB_HOST_ARCH"))?;
     output(
-        cargo(source)
+        cargo()
             .args(["build", "--release", "--locked", "--target-dir"])
             .arg(&target),
     )?;
@@ -112,7 +110,7 @@ impl Tree<'_> {
         }
         let mut copyright = fs::read_to_string(self.source.join("packaging/debian/copyright"))?;
         let tree = "tree --locked --edges normal,no-proc-macro --prefix none --format";
-        let crates = output(cargo(self.source).args(tree.split(' ')).arg("  {p}: {l}"))?;
+        let crates = output(cargo().args(tree.split(' ')).arg("  {p}: {l}"))?;
         let crates = crates
             .lines()
             .map(|line| line.trim().trim_end_matches(" (*)"));
@@ -192,26 +190,6 @@ impl Tree<'_> {
         fs::write(&path, content).with_context(|| format!("cannot write {}", path.display()))?;
         Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
     }
-}
-
-fn cargo(source: &Path) -> Command {
-    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    command.current_dir(source);
-    command
-}
-
-/// Runs `command` with its messages shown, and returns what it printed.
-fn output(command: &mut Command) -> Result<String> {
-    let program = command.get_program().display().to_string();
-    let output = (command.stderr(Stdio::inherit()).output()).with_context(|| {
-        format!("cannot run {program}; packaging needs `apt-get install dpkg-dev`")
-    })?;
-    ensure!(
-        output.status.success(),
-        "{program} failed: {}",
-        output.status
-    );
-    Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
 }
 
 fn files_under(folder: &Path) -> Result<Vec<PathBuf>> {

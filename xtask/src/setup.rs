@@ -74,7 +74,9 @@ fn compiler() -> Result<Toolchain> {
     if let Some(toolchain) = Toolchain::find() {
         return Ok(toolchain);
     }
-    eprintln!("The XDP program needs Rust's `core` for BPF. Trying `rustup component add rust-src`");
+    eprintln!(
+        "The XDP program needs Rust's `core` for BPF. Trying `rustup component add rust-src`"
+    );
     if !succeeds(Command::new("rustup").args(["component", "add", "rust-src"])) {
         eprintln!("rustup cannot add it, so Debian's compiler will build the XDP program");
         install(DEBIAN_RUST)?;
@@ -91,13 +93,17 @@ fn install_linker(toolchain: &Toolchain) -> Result<()> {
          --features llvm-{llvm}"
     );
     let by_hand = format!("    PATH={}:$PATH cargo {arguments}", tools.display());
-    install(&[&format!("llvm-{llvm}-dev")]).with_context(|| format!("after that, run\n{by_hand}"))?;
+    install(&[&format!("llvm-{llvm}-dev")])
+        .with_context(|| format!("after that, run\n{by_hand}"))?;
 
     eprintln!("Installing bpf-linker {BPF_LINKER_VERSION} with cargo, which takes a few minutes");
     let path = env::var_os("PATH").unwrap_or_default();
     let path = env::join_paths([tools].into_iter().chain(env::split_paths(&path)))?;
-    run(cargo().args(arguments.split(' ')).arg("--quiet").env("PATH", path))
-        .with_context(|| format!("cannot install bpf-linker; run\n{by_hand}"))
+    run(cargo()
+        .args(arguments.split(' '))
+        .arg("--quiet")
+        .env("PATH", path))
+    .with_context(|| format!("cannot install bpf-linker; run\n{by_hand}"))
 }
 
 pub fn install(packages: &[&str]) -> Result<()> {
@@ -107,7 +113,11 @@ pub fn install(packages: &[&str]) -> Result<()> {
     }
     let names = missing.join(" ");
     eprintln!("Installing with apt-get, starting no service: {names}");
-    if run(as_root("sh").args(["-c", INSTALL, "install"]).args(&missing)).is_err() {
+    if run(as_root("sh")
+        .args(["-c", INSTALL, "install"])
+        .args(&missing))
+    .is_err()
+    {
         bail!(
             "cannot install the packages. On Debian, run\n    \
              sudo apt-get install --no-install-recommends {names}\n\
@@ -123,5 +133,8 @@ const SKIP: &str = "ISIS_SKIP_PACKAGES";
 fn has(package: &str) -> bool {
     let mut query = Command::new("dpkg-query");
     query.args(["--show", "--showformat=${db:Status-Status}", package]);
-    env::var_os(SKIP).is_some() || query.output().is_ok_and(|found| found.stdout == b"installed")
+    env::var_os(SKIP).is_some()
+        || query
+            .output()
+            .is_ok_and(|found| found.stdout == b"installed")
 }

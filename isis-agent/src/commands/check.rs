@@ -21,21 +21,37 @@ pub struct Args {
     rules: Vec<PathBuf>,
 }
 
-pub fn run(Args { config, local, rules }: Args) -> anyhow::Result<()> {
+pub fn run(
+    Args {
+        config,
+        local,
+        rules,
+    }: Args,
+) -> anyhow::Result<()> {
     let mut outcomes = Vec::new();
     if let Some(path) = config.or_else(|| rules.is_empty().then(|| DEFAULT_PATH.into())) {
         match Config::load(&path) {
             Err(error) => outcomes.push(Err(error)),
             Ok(config) => {
-                config.isis.warnings().iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+                config
+                    .isis
+                    .warnings()
+                    .iter()
+                    .for_each(|warning| tell(format_args!("warning: {warning}")));
                 outcomes.push(Ok(format!("{}: ok", path.display())));
                 outcomes.extend(config.flowspec.rules_file.as_ref().map(|file| {
-                    check(&input::read_source(file)?, false, |parsed| review::capacity(parsed, &config))
+                    check(&input::read_source(file)?, false, |parsed| {
+                        review::capacity(parsed, &config)
+                    })
                 }));
             }
         }
     }
-    outcomes.extend(sources(&rules).into_iter().map(|source| check(&source?, local, |_| ())));
+    outcomes.extend(
+        sources(&rules)
+            .into_iter()
+            .map(|source| check(&source?, local, |_| ())),
+    );
 
     let mut reports = Vec::new();
     for outcome in outcomes {
@@ -46,16 +62,27 @@ pub fn run(Args { config, local, rules }: Args) -> anyhow::Result<()> {
             Err(Err(error)) => return Err(error),
         }
     }
-    if reports.is_empty() { Ok(()) } else { Err(BadInput::Report(reports.join("\n")).into()) }
+    if reports.is_empty() {
+        Ok(())
+    } else {
+        Err(BadInput::Report(reports.join("\n")).into())
+    }
 }
 
 /// Arguments are files, unless they are plainly rules: each one whole, or all the words of one.
 fn sources(arguments: &[PathBuf]) -> Vec<anyhow::Result<Source>> {
     let is_file = |path: &Path| path.exists() || path == Path::new("-");
     let as_text = |text: &str| Ok(Source::new("rule", text.as_bytes()));
-    let words: Vec<_> = arguments.iter().map(|word| word.to_string_lossy()).collect();
-    let opens_a_rule = |word: &str| ["match", "ipv4", "ipv6", "announce"].contains(&&*word.to_lowercase());
-    if arguments.first().is_some_and(|first| !is_file(first) && opens_a_rule(&words[0])) {
+    let words: Vec<_> = arguments
+        .iter()
+        .map(|word| word.to_string_lossy())
+        .collect();
+    let opens_a_rule =
+        |word: &str| ["match", "ipv4", "ipv6", "announce"].contains(&&*word.to_lowercase());
+    if arguments
+        .first()
+        .is_some_and(|first| !is_file(first) && opens_a_rule(&words[0]))
+    {
         return vec![as_text(&words.join(" "))];
     }
     let source = |(path, word): (&PathBuf, &str)| {
@@ -65,7 +92,11 @@ fn sources(arguments: &[PathBuf]) -> Vec<anyhow::Result<Source>> {
             false => input::read_source(path),
         }
     };
-    arguments.iter().zip(words.iter().map(AsRef::as_ref)).map(source).collect()
+    arguments
+        .iter()
+        .zip(words.iter().map(AsRef::as_ref))
+        .map(source)
+        .collect()
 }
 
 /// Returns a line that sums up.

@@ -4,10 +4,15 @@ use crate::control::{Client, Reloaded, Request};
 use crate::error::tell;
 
 pub fn run(client: &Client) -> anyhow::Result<()> {
-    let Reloaded { needs_restart, warnings } = client.request(&Request::Reload)?;
+    let Reloaded {
+        needs_restart,
+        warnings,
+    } = client.request(&Request::Reload)?;
     warnings.iter().for_each(tell);
     for key in needs_restart {
-        tell(format_args!("warning: the change of `{key}` needs a restart; the old value stays until then"));
+        tell(format_args!(
+            "warning: the change of `{key}` needs a restart; the old value stays until then"
+        ));
     }
     Ok(())
 }

@@ -14,7 +14,9 @@ use crate::{input, review};
 #[derive(clap::Subcommand)]
 pub enum Action {
     /// Announce a rule; the same filter again replaces its actions
-    #[command(after_help = "Example:\n  isis-agent rule add --for 10m match destination 203.0.113.7 protocol udp source-port 53 then discard")]
+    #[command(
+        after_help = "Example:\n  isis-agent rule add --for 10m match destination 203.0.113.7 protocol udp source-port 53 then discard"
+    )]
     Add {
         /// Withdraw it after this long, as in 90s, 10m or 2h
         #[arg(long = "for", value_name = "TIME", value_parser = lifetime)]
@@ -52,8 +54,14 @@ pub struct RuleWords {
 
 impl RuleWords {
     fn source(&self) -> Source {
-        let family = self.address_family.iter().map(|family| format!("-a {family} "));
-        Source::new("rule", String::from_iter(family.chain([self.words.join(" ")])).as_bytes())
+        let family = self
+            .address_family
+            .iter()
+            .map(|family| format!("-a {family} "));
+        Source::new(
+            "rule",
+            String::from_iter(family.chain([self.words.join(" ")])).as_bytes(),
+        )
     }
 }
 
@@ -66,7 +74,11 @@ fn lifetime(text: &str) -> Result<Duration, String> {
 
 pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
     let request = match action {
-        Action::Add { lifetime, local, rule } => {
+        Action::Add {
+            lifetime,
+            local,
+            rule,
+        } => {
             let source = rule.source();
             let mut parsed = source.parse();
             review::single_rules(&mut parsed);
@@ -74,7 +86,11 @@ pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
             if input::accept(&source, parsed, tell)?.is_empty() {
                 return Err(bad_input("there is no rule to add"));
             }
-            Request::Add { text: source.text().into(), local, lifetime }
+            Request::Add {
+                text: source.text().into(),
+                local,
+                lifetime,
+            }
         }
         Action::Del { rule } => Request::Delete(ids_of(&rule.source())?),
         Action::Load { local, file } => {
@@ -82,19 +98,30 @@ pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
             let mut parsed = source.parse();
             review::fit(&mut parsed, local);
             input::accept(&source, parsed, tell)?;
-            Request::Load { text: source.text().into(), local }
+            Request::Load {
+                text: source.text().into(),
+                local,
+            }
         }
     };
     let Changed { ids, warnings } = client.request(&request)?;
-    warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
-    ids.iter().try_for_each(|id| writeln!(std::io::stdout(), "{id}"))?;
+    warnings
+        .iter()
+        .for_each(|warning| tell(format_args!("warning: {warning}")));
+    ids.iter()
+        .try_for_each(|id| writeln!(std::io::stdout(), "{id}"))?;
     Ok(())
 }
 
 fn ids_of(source: &Source) -> anyhow::Result<Vec<RuleId>> {
     let words = source.text().split_whitespace();
-    let ids: Vec<_> = if words.clone().all(|word| word.bytes().all(|byte| byte.is_ascii_hexdigit())) {
-        words.map(|word| word.parse().map_err(bad_input)).collect::<Result<_, _>>()?
+    let ids: Vec<_> = if words
+        .clone()
+        .all(|word| word.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    {
+        words
+            .map(|word| word.parse().map_err(bad_input))
+            .collect::<Result<_, _>>()?
     } else {
         let rules = input::accept(source, text::parse_filters(source.text()), tell)?;
         rules.iter().map(|rule| rule.id()).collect()

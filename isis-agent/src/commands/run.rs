@@ -35,12 +35,22 @@ pub fn run(args: Args, socket: Option<PathBuf>) -> anyhow::Result<()> {
         LevelFilter::TRACE => LevelFilter::DEBUG,
         level => level.min(LevelFilter::ERROR),
     };
-    let filter = Targets::new().with_default(libraries).with_target("isis_", args.log_level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let filter = Targets::new()
+        .with_default(libraries)
+        .with_target("isis_", args.log_level);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
     let lines = match args.log_format {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
-        LogFormat::Text => lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Text => lines
+            .with_target(false)
+            .with_ansi(std::io::stderr().is_terminal())
+            .boxed(),
     };
-    tracing_subscriber::registry().with(lines).with(filter).init();
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .init();
     crate::daemon::run(args.config, socket)
 }

@@ -14,7 +14,11 @@ const MOST_FAULTS: usize = 200;
 /// The text of a file. A secret may really hold a curly quote, so typography is undone only as a remedy.
 pub(super) fn decode(bytes: &[u8]) -> String {
     let text = text::decode(bytes);
-    if DeTable::parse(&text).is_ok() { text } else { text::plain(&text).into_owned() }
+    if DeTable::parse(&text).is_ok() {
+        text
+    } else {
+        text::plain(&text).into_owned()
+    }
 }
 
 pub(super) struct Document<'a> {
@@ -35,13 +39,21 @@ impl<'a> Document<'a> {
         let mut faults: Vec<_> = errors.iter().map(syntax_fault).collect();
         // What follows a syntax error on its line is a consequence of it.
         let line_of = |fault: &Diagnostic| {
-            text.as_bytes()[..fault.span.start.min(text.len())].iter().rposition(|&byte| byte == b'\n')
+            text.as_bytes()[..fault.span.start.min(text.len())]
+                .iter()
+                .rposition(|&byte| byte == b'\n')
         };
         faults.truncate(MOST_FAULTS);
         faults.sort_by_key(|fault| fault.span.start);
         faults.dedup_by_key(|fault| line_of(fault));
         let root = clean_table(root.into_inner(), &mut faults);
-        let document = Self { name, text, root, top_level_keys, faults };
+        let document = Self {
+            name,
+            text,
+            root,
+            top_level_keys,
+            faults,
+        };
         document.verdict()?;
         Ok(document)
     }
@@ -52,7 +64,8 @@ impl<'a> Document<'a> {
         let entries = self.root.clone().into_iter();
         let mut table: DeTable<'_> = entries.filter(|(key, _)| wanted(key.get_ref())).collect();
         for _ in 0..MOST_FAULTS {
-            let error = match T::deserialize(Deserializer::from(Spanned::new(0..0, table.clone()))) {
+            let error = match T::deserialize(Deserializer::from(Spanned::new(0..0, table.clone())))
+            {
                 Ok(value) => return Some(value),
                 Err(error) => error,
             };
@@ -82,7 +95,10 @@ impl<'a> Document<'a> {
                 None => break,
             }
         }
-        self.faults.push(Diagnostic::error(value.map_or(0..0, Spanned::span), message));
+        self.faults.push(Diagnostic::error(
+            value.map_or(0..0, Spanned::span),
+            message,
+        ));
     }
 
     pub fn is_sound(&self) -> bool {
@@ -110,9 +126,13 @@ impl<'a> Document<'a> {
                 known.clone_from(&self.top_level_keys);
             }
             if self.top_level_keys.contains(&word) {
-                fault.help(format!("`{word}` belongs at the top, before the first section"))
+                fault.help(format!(
+                    "`{word}` belongs at the top, before the first section"
+                ))
             } else {
-                fault.help(format!("the keys here are {}", known.join(", "))).suggest(word, known)
+                fault
+                    .help(format!("the keys here are {}", known.join(", ")))
+                    .suggest(word, known)
             }
         } else if message.starts_with("unknown variant") {
             error(format!("unknown value `{word}`"))
@@ -134,15 +154,24 @@ impl<'a> Document<'a> {
     fn is_explained(&self, key: &str) -> bool {
         self.faults.iter().any(|fault| {
             let before = self.text.get(..fault.span.start).unwrap_or_default();
-            fault.help.as_ref().is_some_and(|help| help.contains(&format!("mean `{key}`")))
-                || before.trim_end_matches([' ', '\t', '=']).to_ascii_lowercase().ends_with(key)
+            fault
+                .help
+                .as_ref()
+                .is_some_and(|help| help.contains(&format!("mean `{key}`")))
+                || before
+                    .trim_end_matches([' ', '\t', '='])
+                    .to_ascii_lowercase()
+                    .ends_with(key)
         })
     }
 }
 
 fn syntax_fault(error: &toml::de::Error) -> Diagnostic {
     let fault = Diagnostic::error(error.span().unwrap_or_default(), error.message());
-    match ["float", "integer", "number"].iter().any(|kind| error.message().contains(kind)) {
+    match ["float", "integer", "number"]
+        .iter()
+        .any(|kind| error.message().contains(kind))
+    {
         true => fault.help("anything but a plain number, `true` or `false` goes in double quotes"),
         false => fault,
     }
@@ -161,7 +190,9 @@ fn name_number_ranges(message: &str) -> String {
         ("expected a sequence", "expected a list in [brackets]"),
     ]
     .iter()
-    .fold(message.to_owned(), |message, (rust, plain)| message.replace(rust, plain))
+    .fold(message.to_owned(), |message, (rust, plain)| {
+        message.replace(rust, plain)
+    })
 }
 
 /// Puts keys in lower case, and notes strings that did not decode.
@@ -176,15 +207,22 @@ fn clean_table<'a>(table: DeTable<'a>, faults: &mut Vec<Diagnostic>) -> DeTable<
     clean
 }
 
-fn clean_value<'a>(value: Spanned<DeValue<'a>>, faults: &mut Vec<Diagnostic>) -> Spanned<DeValue<'a>> {
+fn clean_value<'a>(
+    value: Spanned<DeValue<'a>>,
+    faults: &mut Vec<Diagnostic>,
+) -> Spanned<DeValue<'a>> {
     let span = value.span();
     let value = match value.into_inner() {
         DeValue::Table(table) => DeValue::Table(clean_table(table, faults)),
-        DeValue::Array(array) => {
-            DeValue::Array(array.into_iter().map(|item| clean_value(item, faults)).collect())
-        }
+        DeValue::Array(array) => DeValue::Array(
+            array
+                .into_iter()
+                .map(|item| clean_value(item, faults))
+                .collect(),
+        ),
         DeValue::String(string) if string.contains(char::REPLACEMENT_CHARACTER) => {
-            let fault = Diagnostic::error(span.clone(), "the value has bytes that are not UTF-8 text");
+            let fault =
+                Diagnostic::error(span.clone(), "the value has bytes that are not UTF-8 text");
             faults.push(fault.help("save the file as UTF-8"));
             DeValue::String("".into())
         }
@@ -211,7 +249,12 @@ fn lower_case(value: &mut DeValue<'_>) -> Edit {
 
 /// Applies `change` to the innermost value that `span` is the key or the value of. Returns whether anything changed.
 fn edit(table: &mut DeTable<'_>, span: &Span, change: &dyn Fn(&mut DeValue<'_>) -> Edit) -> bool {
-    let mut outcomes = table.iter_mut().map(|(key, value)| (key.clone(), edit_value(value, key.span() == *span, span, change)));
+    let mut outcomes = table.iter_mut().map(|(key, value)| {
+        (
+            key.clone(),
+            edit_value(value, key.span() == *span, span, change),
+        )
+    });
     let found = outcomes.find(|(_, outcome)| !matches!(outcome, Edit::None));
     if let Some((key, Edit::Remove)) = &found {
         table.remove(key);
@@ -228,10 +271,18 @@ fn edit_value(
     let inner = match value.get_mut() {
         DeValue::Table(table) => edit(table, span, change),
         DeValue::Array(array) => {
-            let outcomes = array.iter_mut().map(|item| edit_value(item, false, span, change));
-            let found = outcomes.enumerate().find(|(_, outcome)| !matches!(outcome, Edit::None));
+            let outcomes = array
+                .iter_mut()
+                .map(|item| edit_value(item, false, span, change));
+            let found = outcomes
+                .enumerate()
+                .find(|(_, outcome)| !matches!(outcome, Edit::None));
             if let Some((at, Edit::Remove)) = found {
-                *array = array[..at].iter().chain(&array[at + 1..]).cloned().collect();
+                *array = array[..at]
+                    .iter()
+                    .chain(&array[at + 1..])
+                    .cloned()
+                    .collect();
             }
             found.is_some()
         }

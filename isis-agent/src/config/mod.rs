@@ -50,7 +50,14 @@ struct TopLevel {
 }
 
 impl TopLevel {
-    const KEYS: [&str; 6] = ["socket", "state-dir", "dataplane", "flowspec", "bgp", "metrics"];
+    const KEYS: [&str; 6] = [
+        "socket",
+        "state-dir",
+        "dataplane",
+        "flowspec",
+        "bgp",
+        "metrics",
+    ];
 }
 
 /// `[flowspec]`.
@@ -68,9 +75,21 @@ pub struct Flowspec {
 
 impl Default for Flowspec {
     fn default() -> Self {
-        let Policy { originators, require_strict, max_rules, unreachable_hold } = Policy::default();
+        let Policy {
+            originators,
+            require_strict,
+            max_rules,
+            unreachable_hold,
+        } = Policy::default();
         let code_points = CodePoints::default();
-        Self { rules_file: None, originators, require_strict, max_rules, unreachable_hold, code_points }
+        Self {
+            rules_file: None,
+            originators,
+            require_strict,
+            max_rules,
+            unreachable_hold,
+            code_points,
+        }
     }
 }
 
@@ -86,14 +105,25 @@ impl Flowspec {
 
     fn check(&self, document: &mut Document<'_>) {
         if self.max_rules > MOST_RULES {
-            document.fault("flowspec.max-rules", format!("`max-rules` is at most {MOST_RULES}"));
+            document.fault(
+                "flowspec.max-rules",
+                format!("`max-rules` is at most {MOST_RULES}"),
+            );
         }
         let tlv = self.code_points.tlv;
-        if let Some(name) = isis_proto::wire::registry::name(tlv).or((tlv == 0).then_some("reserved")) {
-            document.fault("flowspec.code-points.tlv", format!("TLV {tlv} is taken: {name}"));
+        if let Some(name) =
+            isis_proto::wire::registry::name(tlv).or((tlv == 0).then_some("reserved"))
+        {
+            document.fault(
+                "flowspec.code-points.tlv",
+                format!("TLV {tlv} is taken: {name}"),
+            );
         }
         if let Some(code) = self.code_points.clash() {
-            document.fault("flowspec.code-points", format!("two sub-TLVs have the code {code}"));
+            document.fault(
+                "flowspec.code-points",
+                format!("two sub-TLVs have the code {code}"),
+            );
         }
     }
 }
@@ -103,8 +133,15 @@ impl Config {
     /// fault found, and is bad input.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let text = document::decode(&input::read_file(path, MAX_FILE)?);
-        let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-        let keys = isis::Config::KEYS.iter().copied().chain(TopLevel::KEYS).collect();
+        let folder = std::path::absolute(path)?
+            .parent()
+            .map(Path::to_owned)
+            .unwrap_or_default();
+        let keys = isis::Config::KEYS
+            .iter()
+            .copied()
+            .chain(TopLevel::KEYS)
+            .collect();
         let mut document = Document::parse(path.display().to_string(), &text, keys)?;
         let config = Self::read(&mut document, &folder);
         document.verdict()?;
@@ -125,7 +162,12 @@ impl Config {
         for problem in isis.load(folder).err().unwrap_or_default() {
             document.fault(&problem.key, problem.message);
         }
-        for message in top.bgp.as_mut().and_then(|bgp| bgp.load(folder).err()).unwrap_or_default() {
+        for message in top
+            .bgp
+            .as_mut()
+            .and_then(|bgp| bgp.load(folder).err())
+            .unwrap_or_default()
+        {
             document.fault("bgp", message);
         }
         top.flowspec.check(document);

@@ -16,14 +16,19 @@ pub(super) fn secrets(text: &str, faults: &[Diagnostic]) -> (String, Vec<Diagnos
         }
         if let Some(span) = secret_after(text, equals) {
             shown.push_str(&text[shown.len()..span.start]);
-            shown.extend(text[span.clone()].bytes().map(|byte| if byte == b'\n' { '\n' } else { '*' }));
+            shown.extend(
+                text[span.clone()]
+                    .bytes()
+                    .map(|byte| if byte == b'\n' { '\n' } else { '*' }),
+            );
             hidden.push(span);
         }
     }
     shown.push_str(&text[shown.len()..]);
 
     let faults = faults.iter().cloned().map(|mut fault| {
-        let touches = |secret: &Span| fault.span.start < secret.end && secret.start < fault.span.end;
+        let touches =
+            |secret: &Span| fault.span.start < secret.end && secret.start < fault.span.end;
         if let Some((_, expected)) = fault.message.rsplit_once(", expected ")
             && hidden.iter().any(touches)
         {
@@ -37,14 +42,18 @@ pub(super) fn secrets(text: &str, faults: &[Diagnostic]) -> (String, Vec<Diagnos
 /// The value after the `=` at `equals`, if its key is a secret's or looks like a slip for one.
 fn secret_after(text: &str, equals: usize) -> Option<Span> {
     let before = text[..equals].trim_end_matches([' ', '\t', '"', '\'']);
-    let key = before.rsplit(|c: char| !(c.is_alphanumeric() || c == '-' || c == '_')).next()?;
+    let key = before
+        .rsplit(|c: char| !(c.is_alphanumeric() || c == '-' || c == '_'))
+        .next()?;
     let key = key.to_ascii_lowercase();
-    let is_secret = nearest(&key, SECRET_KEYS).is_some() || key.contains("secret") || key.contains("pass");
+    let is_secret =
+        nearest(&key, SECRET_KEYS).is_some() || key.contains("secret") || key.contains("pass");
     if !is_secret || key.ends_with("file") || key.ends_with("id") || key == "passive" {
         return None;
     }
     let value = text[equals + 1..].trim_start_matches([' ', '\t']);
-    let item = value.trim_start_matches(|c: char| c == '[' || (value.starts_with('[') && c.is_whitespace()));
+    let item = value
+        .trim_start_matches(|c: char| c == '[' || (value.starts_with('[') && c.is_whitespace()));
     if item.starts_with(['{', ']']) {
         return None;
     }

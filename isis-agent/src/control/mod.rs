@@ -46,7 +46,11 @@ pub enum Request {
     /// A list of [`RuleTraffic`](crate::snapshot::RuleTraffic), of the rules that have met a packet.
     Traffic,
     /// A list of [`CapturedPacket`](crate::dataplane::CapturedPacket), taken since the session's last request.
-    Capture { session: u64, rule: Option<RuleId>, end: bool },
+    Capture {
+        session: u64,
+        rule: Option<RuleId>,
+        end: bool,
+    },
 }
 
 /// The outcome of a `rule` command.

@@ -23,7 +23,7 @@ use tracing::{error, info, warn};
 
 use crate::engine::{self, Engine};
 use crate::store::Store;
-use crate::{bgp, control, isis, metrics};
+use crate::{bgp, control, isis};
 
 /// BGP changes that may wait for the engine. Beyond them, TCP holds the peer back.
 const BGP_BACKLOG: u32 = 1 << 16;
@@ -32,7 +32,9 @@ const END_OF_RIB_POLL: Duration = Duration::from_millis(200);
 
 /// Runs until SIGTERM or SIGINT.
 pub fn run(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(serve(config_path, socket));
     // A slow control client must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_secs(1));
@@ -46,7 +48,11 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
     // A file-size limit is then an error of the write, like a full disk, and does not end the process.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
-    let Setup { config, file_rules, warnings } = Setup::read(&config_path)?;
+    let Setup {
+        config,
+        file_rules,
+        warnings,
+    } = Setup::read(&config_path)?;
     warnings.iter().for_each(crate::error::tell);
     let _lock = state_dir::lock(&config.state_dir)?;
     let server = control::Server::bind(socket.as_deref().unwrap_or(&config.socket))?;
@@ -58,30 +64,50 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
     let (engine, inbox) = engine::channel();
     let waker = engine.clone();
     let wake = move || waker.tell(Engine::hear_isis);
-    let speaker = isis::Speaker::start(&config.isis, config.flowspec.code_points.tlv, &config.state_dir, wake)?;
+    let speaker = isis::Speaker::start(
+        &config.isis,
+        config.flowspec.code_points.tlv,
+        &config.state_dir,
+        wake,
+    )?;
     let (bgp, batches) = bgp::Speaker::new();
-    let daemon = Daemon { engine, speaker, bgp, started: Instant::now() };
+    let daemon = Daemon {
+        engine,
+        speaker,
+        bgp,
+        started: Instant::now(),
+    };
     let metrics = daemon.metrics_server();
     metrics.configure(config.metrics.as_ref()).await?;
     daemon.bgp.configure(config.bgp.as_ref()).await?;
 
     let started = Engine::start(&config, file_rules, store, daemon.speaker.clone())?;
     let (ended, mut engine_ended) = oneshot::channel();
-    std::thread::Builder::new().name("rules".into()).spawn(move || {
-        started.run(inbox);
-        let _ = ended.send(());
-    })?;
+    std::thread::Builder::new()
+        .name("rules".into())
+        .spawn(move || {
+            started.run(inbox);
+            let _ = ended.send(());
+        })?;
     // Only now, so that the first LSPs that neighbours see hold every rule.
     daemon.speaker.enable();
     info!(version = env!("CARGO_PKG_VERSION"), system = %config.isis.system_id(), "started");
     notify(NotifyState::Ready);
 
     let runtime = tokio::runtime::Handle::current();
-    let reloader = Reloader { path: config_path, config, daemon: daemon.clone(), metrics, runtime };
+    let reloader = Reloader {
+        path: config_path,
+        config,
+        daemon: daemon.clone(),
+        metrics,
+        runtime,
+    };
     let reloader = Arc::new(Mutex::new(reloader));
     let answer = {
         let (daemon, reloader) = (daemon.clone(), Arc::clone(&reloader));
-        move |request, responder: control::Responder<'_>| daemon.answer(request, responder, &reloader)
+        move |request, responder: control::Responder<'_>| {
+            daemon.answer(request, responder, &reloader)
+        }
     };
     let reloads = async {
         while hangup.recv().await.is_some() {

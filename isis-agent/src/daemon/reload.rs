@@ -29,7 +29,11 @@ impl Setup {
             review::capacity(&mut parsed, &config);
             file_rules = input::accept(&source, parsed, |report| warnings.push(report))?;
         }
-        Ok(Self { config, file_rules, warnings })
+        Ok(Self {
+            config,
+            file_rules,
+            warnings,
+        })
     }
 }
 
@@ -44,33 +48,54 @@ pub struct Reloader {
 
 /// Blocks, so it is not for the runtime's own thread.
 pub fn reload(reloader: &Mutex<Reloader>) -> anyhow::Result<Reloaded> {
-    let outcome = reloader.lock().unwrap_or_else(PoisonError::into_inner).reload();
+    let outcome = reloader
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .reload();
     match &outcome {
         Ok(reloaded) => {
             info!("reloaded the configuration");
             for key in &reloaded.needs_restart {
-                warn!(key, "this change needs a restart; the old value stays until then");
+                warn!(
+                    key,
+                    "this change needs a restart; the old value stays until then"
+                );
             }
         }
-        Err(fault) => error!(error = format!("{fault:#}"), "the reload failed, and changed nothing"),
+        Err(fault) => error!(
+            error = format!("{fault:#}"),
+            "the reload failed, and changed nothing"
+        ),
     }
     outcome
 }
 
 impl Reloader {
     fn reload(&mut self) -> anyhow::Result<Reloaded> {
-        let Setup { mut config, file_rules, warnings } = Setup::read(&self.path)?;
+        let Setup {
+            mut config,
+            file_rules,
+            warnings,
+        } = Setup::read(&self.path)?;
         let needs_restart = keep_fixed(&self.config, &mut config);
         if let Err(error) = self.apply(&config, file_rules) {
             // The engine undoes its own part.
-            let restored = self.listen(&self.config).and(self.daemon.speaker.reconfigure(&self.config.isis));
+            let restored = self
+                .listen(&self.config)
+                .and(self.daemon.speaker.reconfigure(&self.config.isis));
             if let Err(error) = restored {
-                error!(error = format!("{error:#}"), "cannot restore the running configuration");
+                error!(
+                    error = format!("{error:#}"),
+                    "cannot restore the running configuration"
+                );
             }
             return Err(error);
         }
         self.config = config;
-        Ok(Reloaded { needs_restart, warnings })
+        Ok(Reloaded {
+            needs_restart,
+            warnings,
+        })
     }
 
     /// The steps that can fail, with those that are cheapest to undo first.
@@ -78,7 +103,9 @@ impl Reloader {
         self.listen(config)?;
         self.daemon.speaker.reconfigure(&config.isis)?;
         let config = config.clone();
-        self.daemon.engine.ask(move |engine| engine.reconfigure(&config, file_rules))?
+        self.daemon
+            .engine
+            .ask(move |engine| engine.reconfigure(&config, file_rules))?
     }
 
     fn listen(&self, config: &Config) -> anyhow::Result<()> {
@@ -107,7 +134,11 @@ fn keep_fixed(running: &Config, new: &mut Config) -> Vec<String> {
         keep("level", &running.isis.level, &mut new.isis.level),
         keep("socket", &running.socket, &mut new.socket),
         keep("state-dir", &running.state_dir, &mut new.state_dir),
-        keep("flowspec.code-points", &running.flowspec.code_points, &mut new.flowspec.code_points),
+        keep(
+            "flowspec.code-points",
+            &running.flowspec.code_points,
+            &mut new.flowspec.code_points,
+        ),
         dataplane,
     ];
     kept.into_iter().flatten().collect()

@@ -28,12 +28,22 @@ impl Daemon {
     pub fn answer(&self, request: Request, to: Responder<'_>, reloader: &Mutex<Reloader>) {
         let command = |command: anyhow::Result<Command>| self.engine.command(command?);
         match request {
-            Request::Add { text, local, lifetime } => {
-                to.send(command(parse(text, local).map(|rules| Command::Add { rules, local, lifetime })));
+            Request::Add {
+                text,
+                local,
+                lifetime,
+            } => {
+                to.send(command(parse(text, local).map(|rules| Command::Add {
+                    rules,
+                    local,
+                    lifetime,
+                })));
             }
             Request::Delete(ids) => to.send(command(Ok(Command::Delete(ids)))),
             Request::Load { text, local } => {
-                to.send(command(parse(text, local).map(|rules| Command::Load { rules, local })));
+                to.send(command(
+                    parse(text, local).map(|rules| Command::Load { rules, local }),
+                ));
             }
             Request::Reload => to.send(reload(reloader)),
             Request::Status => to.send(self.status()),
@@ -46,7 +56,9 @@ impl Daemon {
             Request::Traffic => to.send(self.engine.ask(|engine| engine.traffic()).flatten()),
             Request::Capture { session, rule, end } => {
                 let capture = self.engine.ask(move |engine| {
-                    let dataplane = engine.dataplane().context("this agent has no [dataplane]")?;
+                    let dataplane = engine
+                        .dataplane()
+                        .context("this agent has no [dataplane]")?;
                     match end {
                         true => dataplane.end_capture(session).map(|()| Vec::new()),
                         false => dataplane.capture(session, rule),
@@ -58,7 +70,11 @@ impl Daemon {
     }
 
     fn status(&self) -> anyhow::Result<Status> {
-        let (isis, bgp, uptime) = (self.speaker.status(), self.bgp.sessions(), self.started.elapsed());
+        let (isis, bgp, uptime) = (
+            self.speaker.status(),
+            self.bgp.sessions(),
+            self.started.elapsed(),
+        );
         self.engine.ask(move |engine| Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime: uptime.as_secs(),
@@ -74,25 +90,45 @@ impl Daemon {
     fn counters(&self) -> anyhow::Result<Counters> {
         let isis = self.speaker.counters();
         self.engine.ask(move |engine| {
-            let dataplane = engine.dataplane().map(|dataplane| dataplane.totals()).transpose()?;
-            Ok(Counters { isis, rules: engine.counters(), dataplane })
+            let dataplane = engine
+                .dataplane()
+                .map(|dataplane| dataplane.totals())
+                .transpose()?;
+            Ok(Counters {
+                isis,
+                rules: engine.counters(),
+                dataplane,
+            })
         })?
     }
 
     fn rules(&self, query: RuleQuery) -> anyhow::Result<RuleList> {
-        let origin = query.origin.as_deref().map(|name| self.system_named(name)).transpose()?.flatten();
+        let origin = query
+            .origin
+            .as_deref()
+            .map(|name| self.system_named(name))
+            .transpose()?
+            .flatten();
         self.engine.ask(move |engine| engine.list(&query, origin))?
     }
 
     /// `None` for the name of a source, such as `bgp`.
     fn system_named(&self, name: &str) -> anyhow::Result<Option<SystemId>> {
-        if RuleList::SOURCES.iter().any(|source| name.eq_ignore_ascii_case(source)) {
+        if RuleList::SOURCES
+            .iter()
+            .any(|source| name.eq_ignore_ascii_case(source))
+        {
             return Ok(None);
         }
         if let Ok(system) = name.parse() {
             return Ok(Some(system));
         }
-        match self.speaker.hostnames().into_iter().find(|(_, host)| host.eq_ignore_ascii_case(name)) {
+        match self
+            .speaker
+            .hostnames()
+            .into_iter()
+            .find(|(_, host)| host.eq_ignore_ascii_case(name))
+        {
             Some((system, _)) => Ok(Some(system)),
             None => Err(bad_input(format!(
                 "`{}` is no system ID, no known hostname, and none of {}",
@@ -112,8 +148,17 @@ impl Daemon {
 
     fn sample(&self, busiest: usize) -> anyhow::Result<metrics::Sample> {
         let states = vec![crate::snapshot::RuleState::Installed];
-        let query = RuleQuery { states, busiest: true, limit: Some(busiest), ..RuleQuery::default() };
-        Ok(metrics::Sample { status: self.status()?, counters: self.counters()?, rules: self.rules(query)?.rows().collect() })
+        let query = RuleQuery {
+            states,
+            busiest: true,
+            limit: Some(busiest),
+            ..RuleQuery::default()
+        };
+        Ok(metrics::Sample {
+            status: self.status()?,
+            counters: self.counters()?,
+            rules: self.rules(query)?.rows().collect(),
+        })
     }
 }
 

@@ -16,7 +16,9 @@ pub fn lock(path: &Path) -> anyhow::Result<File> {
     match folder.try_lock() {
         Ok(()) => Ok(folder),
         Err(TryLockError::WouldBlock) => {
-            bail!("another agent is using the state folder {shown}; stop it, or give this one its own `state-dir`")
+            bail!(
+                "another agent is using the state folder {shown}; stop it, or give this one its own `state-dir`"
+            )
         }
         Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {shown}")),
     }

@@ -34,13 +34,34 @@ pub fn create(name: &str, fields: &[&str], rest: &str, bytes: &[u8]) -> io::Resu
     types.extend([string(rest), ARRAY, named * 32]);
 
     let types: &[u8] = bytemuck::cast_slice(&types);
-    let sections = [HEADER_LENGTH, 0, types.len() as u32, types.len() as u32, strings.len() as u32];
+    let sections = [
+        HEADER_LENGTH,
+        0,
+        types.len() as u32,
+        types.len() as u32,
+        strings.len() as u32,
+    ];
     let version_and_flags = [1, 0];
-    let btf = [&MAGIC.to_ne_bytes(), &version_and_flags, bytemuck::bytes_of(&sections), types, &strings];
+    let btf = [
+        &MAGIC.to_ne_bytes(),
+        &version_and_flags,
+        bytemuck::bytes_of(&sections),
+        types,
+        &strings,
+    ];
     let btf = load_btf(&btf.concat())?;
 
     let (size, types) = (bytes.len(), [U32, STRUCT]);
-    let map = RawArray::create(name, 1, Contents::Values { per_cpu: false, size, btf: btf.as_fd(), types })?;
+    let map = RawArray::create(
+        name,
+        1,
+        Contents::Values {
+            per_cpu: false,
+            size,
+            btf: btf.as_fd(),
+            types,
+        },
+    )?;
     map.write(&[0], bytes)?;
     Ok(map)
 }

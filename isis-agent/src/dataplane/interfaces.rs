@@ -79,10 +79,18 @@ impl Interfaces {
     }
 
     /// Filters `names` and no others. If one that exists cannot be filtered, none is let go.
-    pub fn configure(&mut self, names: &[String], mode: Mode, netlink: &mut Netlink, pins: &Pins) -> Result<()> {
+    pub fn configure(
+        &mut self,
+        names: &[String],
+        mode: Mode,
+        netlink: &mut Netlink,
+        pins: &Pins,
+    ) -> Result<()> {
         for name in names {
             // An interface that failed before is no reason to refuse another change.
-            let failed = |status: &InterfaceStatus| status.name == *name && status.state == InterfaceState::Failed;
+            let failed = |status: &InterfaceStatus| {
+                status.name == *name && status.state == InterfaceState::Failed
+            };
             if let Some(link) = netlink.link_named(name)?
                 && !self.status.iter().any(failed)
             {
@@ -94,29 +102,44 @@ impl Interfaces {
     }
 
     pub fn refresh(&mut self, netlink: &mut Netlink, pins: &Pins) -> Result<()> {
-        let Some(names) = self.names.clone() else { return Ok(()) };
+        let Some(names) = self.names.clone() else {
+            return Ok(());
+        };
         let (mut all, mut wanted) = (Vec::new(), BTreeSet::new());
         for name in names {
             let link = netlink.link_named(&name)?;
-            let (state, problem) = match link.as_ref().map(|link| self.filter(link, self.mode, pins)) {
-                None => (InterfaceState::Missing, None),
-                Some(Ok(state)) => (state, None),
-                Some(Err(error)) => (InterfaceState::Failed, Some(format!("{error:#}"))),
-            };
+            let (state, problem) =
+                match link.as_ref().map(|link| self.filter(link, self.mode, pins)) {
+                    None => (InterfaceState::Missing, None),
+                    Some(Ok(state)) => (state, None),
+                    Some(Err(error)) => (InterfaceState::Failed, Some(format!("{error:#}"))),
+                };
             wanted.extend(link.map(|link| link.index));
-            let status = InterfaceStatus { name, state, problem };
+            let status = InterfaceStatus {
+                name,
+                state,
+                problem,
+            };
             if !self.status.contains(&status) {
                 let interface = status.name.as_str();
                 match state {
-                    InterfaceState::Missing => warn!(interface, "the interface to filter does not exist yet"),
-                    InterfaceState::Failed => error!(interface, problem = status.problem, "not filtering"),
+                    InterfaceState::Missing => {
+                        warn!(interface, "the interface to filter does not exist yet")
+                    }
+                    InterfaceState::Failed => {
+                        error!(interface, problem = status.problem, "not filtering")
+                    }
                     _ => info!(interface, mode = state.name(), "filtering"),
                 }
             }
             all.push(status);
         }
         self.status = all;
-        for index in pins.numbers(LINK)?.into_iter().filter(|index| !wanted.contains(index)) {
+        for index in pins
+            .numbers(LINK)?
+            .into_iter()
+            .filter(|index| !wanted.contains(index))
+        {
             self.filtered.remove(&index);
             release(index, netlink, pins)?;
         }
@@ -126,7 +149,11 @@ impl Interfaces {
     /// Makes sure that `link` runs our program.
     fn filter(&mut self, link: &Link, mode: Mode, pins: &Pins) -> Result<InterfaceState> {
         let name = &link.name;
-        let current = if link.xdp_is_generic { InterfaceState::Generic } else { InterfaceState::Native };
+        let current = if link.xdp_is_generic {
+            InterfaceState::Generic
+        } else {
+            InterfaceState::Native
+        };
         let mode_fits = mode == Mode::Auto || (mode == Mode::Generic) == link.xdp_is_generic;
         let pin = pins.path(&numbered(LINK, link.index));
         if link.xdp_programs.contains(&self.program_id) && mode_fits {
@@ -134,9 +161,13 @@ impl Interfaces {
         }
 
         // A link of an earlier run or of the other mode, unless its interface was another.
-        let ours = PinnedLink::from_pin(&pin).ok().map(FdLink::from).filter(|ours| {
-            ours.info().is_ok_and(|info| link.xdp_programs.contains(&info.program_id()))
-        });
+        let ours = PinnedLink::from_pin(&pin)
+            .ok()
+            .map(FdLink::from)
+            .filter(|ours| {
+                ours.info()
+                    .is_ok_and(|info| link.xdp_programs.contains(&info.program_id()))
+            });
         let state = match (ours, link.xdp_programs.first()) {
             (Some(ours), _) if mode_fits => {
                 let entry = self.programs.entry();
@@ -147,9 +178,14 @@ impl Interfaces {
             }
             (Some(_), _) => {
                 // The kernel runs one mode at a time, so this leaves a short gap.
-                let old_mode = if link.xdp_is_generic { Mode::Generic } else { Mode::Native };
+                let old_mode = if link.xdp_is_generic {
+                    Mode::Generic
+                } else {
+                    Mode::Native
+                };
                 detach_link(&pin)?;
-                self.attach(link, mode, pins).inspect_err(|_| drop(self.attach(link, old_mode, pins)))?
+                self.attach(link, mode, pins)
+                    .inspect_err(|_| drop(self.attach(link, old_mode, pins)))?
             }
             (None, Some(&other)) => bail!(
                 "{name} already runs the XDP program {}, which isis-agent will not replace: remove \
@@ -164,33 +200,58 @@ impl Interfaces {
 
     fn attach(&mut self, link: &Link, mode: Mode, pins: &Pins) -> Result<InterfaceState> {
         let name = &link.name;
-        link.mac.with_context(|| format!("{name} is not an Ethernet interface"))?;
+        link.mac
+            .with_context(|| format!("{name} is not an Ethernet interface"))?;
         let entry = self.programs.entry();
         let mut generic = mode == Mode::Generic;
-        let mut attached = entry.attach_to_if_index(link.index, if generic { XdpMode::Skb } else { XdpMode::Driver });
+        let mut attached = entry.attach_to_if_index(
+            link.index,
+            if generic {
+                XdpMode::Skb
+            } else {
+                XdpMode::Driver
+            },
+        );
         if let (Err(error), Mode::Auto) = (&attached, mode) {
-            let reason = std::error::Error::source(error).map_or(error.to_string(), ToString::to_string);
-            warn!(interface = name, reason, "the driver refuses native XDP; falling back to generic mode, which is slower");
+            let reason =
+                std::error::Error::source(error).map_or(error.to_string(), ToString::to_string);
+            warn!(
+                interface = name,
+                reason,
+                "the driver refuses native XDP; falling back to generic mode, which is slower"
+            );
             (generic, attached) = (true, entry.attach_to_if_index(link.index, XdpMode::Skb));
         }
         let id = attached.with_context(|| match generic {
             true => format!("cannot attach the XDP program to {name}"),
-            false => format!("{name} refuses native XDP; set mode = \"auto\" to fall back to generic"),
+            false => {
+                format!("{name} refuses native XDP; set mode = \"auto\" to fall back to generic")
+            }
         })?;
         let pin = numbered(LINK, link.index);
         pins.remove(&pin)?;
         FdLink::try_from(entry.take_link(id)?)?.pin(pins.path(&pin))?;
-        Ok(if generic { InterfaceState::Generic } else { InterfaceState::Native })
+        Ok(if generic {
+            InterfaceState::Generic
+        } else {
+            InterfaceState::Native
+        })
     }
 
     /// The companion costs every packet that passes a little, so it is there only while needed.
     pub fn set_companion(&mut self, wanted: bool) {
         let mut problem = None;
-        for (name, present) in self.filtered.values_mut().filter(|(_, present)| *present != Some(wanted)) {
+        for (name, present) in self
+            .filtered
+            .values_mut()
+            .filter(|(_, present)| *present != Some(wanted))
+        {
             if !wanted {
                 remove_companion(name);
             } else if let Err(error) = add_companion(&mut self.programs, name) {
-                problem = Some(format!("cannot attach the TC program to {name}, so it copies nothing: {error:#}"));
+                problem = Some(format!(
+                    "cannot attach the TC program to {name}, so it copies nothing: {error:#}"
+                ));
                 continue;
             }
             *present = Some(wanted);
@@ -211,8 +272,15 @@ impl Interfaces {
 
     pub fn status(&self) -> Vec<InterfaceStatus> {
         let mut all = self.status.clone();
-        let lacks_companion = |name: &String| self.filtered.values().any(|(n, present)| n == name && *present != Some(true));
-        for status in all.iter_mut().filter(|status| lacks_companion(&status.name)) {
+        let lacks_companion = |name: &String| {
+            self.filtered
+                .values()
+                .any(|(n, present)| n == name && *present != Some(true))
+        };
+        for status in all
+            .iter_mut()
+            .filter(|status| lacks_companion(&status.name))
+        {
             status.problem = status.problem.take().or(self.companion_problem.clone());
         }
         all
@@ -231,7 +299,9 @@ pub fn release(index: u32, netlink: &mut Netlink, pins: &Pins) -> Result<()> {
 
 fn describe(program_id: u32) -> String {
     // Reading another's name needs CAP_SYS_ADMIN, which the agent may not have.
-    let info = loaded_programs().map_while(Result::ok).find(|info| info.id() == program_id);
+    let info = loaded_programs()
+        .map_while(Result::ok)
+        .find(|info| info.id() == program_id);
     match info.as_ref().and_then(|info| info.name_as_str()) {
         Some(name) => format!("{} (ID {program_id})", name.escape_debug()),
         None => format!("with ID {program_id} (see `bpftool prog show id {program_id}`)"),
@@ -247,10 +317,20 @@ fn add_companion(programs: &mut Attachable, name: &str) -> Result<()> {
     let companion = programs.companion();
     // If this fails for another reason than that the qdisc is there, so does the next step.
     let _ = tc::qdisc_add_clsact(name);
-    let options = NlOptions { priority: TC_PRIORITY, handle: TC_HANDLE, classid: None };
-    let id = match companion.attach_with_options(name, TcAttachType::Ingress, TcAttachOptions::Netlink(options)) {
+    let options = NlOptions {
+        priority: TC_PRIORITY,
+        handle: TC_HANDLE,
+        classid: None,
+    };
+    let id = match companion.attach_with_options(
+        name,
+        TcAttachType::Ingress,
+        TcAttachOptions::Netlink(options),
+    ) {
         Ok(id) => id,
-        Err(error) => companion.attach_to_link(companion_on(name)?).map_err(|_| error)?,
+        Err(error) => companion
+            .attach_to_link(companion_on(name)?)
+            .map_err(|_| error)?,
     };
     // Dropping the link would detach it, and it must outlive the agent. It owns no resource.
     std::mem::forget(companion.take_link(id)?);

@@ -35,7 +35,16 @@ const HEADER: usize = size_of::<[u32; FIELDS.len()]>();
 
 pub fn encode(rules: &[Rule], slots: &[Slot]) -> Vec<u8> {
     let mut out = vec![0; HEADER];
-    for (Rule { filter, actions, strict, leak }, slot) in rules.iter().zip(slots) {
+    for (
+        Rule {
+            filter,
+            actions,
+            strict,
+            leak,
+        },
+        slot,
+    ) in rules.iter().zip(slots)
+    {
         let target = actions.redirect.map(|redirect| redirect.target);
         let flags = [
             (filter.family() == Family::Ipv6, flag::IPV6),
@@ -48,13 +57,19 @@ pub fn encode(rules: &[Rule], slots: &[Slot]) -> Vec<u8> {
             (actions.mark.is_some(), flag::MARK),
             (target.is_some_and(|target| target.is_ipv4()), flag::TO_IPV4),
             (target.is_some_and(|target| target.is_ipv6()), flag::TO_IPV6),
-            (actions.redirect.is_some_and(|redirect| redirect.copy), flag::COPY),
+            (
+                actions.redirect.is_some_and(|redirect| redirect.copy),
+                flag::COPY,
+            ),
         ];
         out.put_u32(slot.0);
         out.put_u16(flags.iter().map(|&(set, flag)| u16::from(set) * flag).sum());
         out.put_u16(filter.nlri().len() as u16);
         out.put_slice(filter.nlri());
-        for rate in [actions.byte_rate, actions.packet_rate].into_iter().flatten() {
+        for rate in [actions.byte_rate, actions.packet_rate]
+            .into_iter()
+            .flatten()
+        {
             out.put_f32(rate.per_second());
         }
         out.extend(actions.mark.map(Dscp::get));
@@ -82,10 +97,20 @@ pub fn decode(mut bytes: &[u8]) -> Result<(Vec<Rule>, Vec<Slot>)> {
 }
 
 fn decode_rule(bytes: &mut &[u8]) -> Result<(Rule, Slot)> {
-    let (slot, flags, length) = (bytes.try_get_u32()?, bytes.try_get_u16()?, bytes.try_get_u16()?);
+    let (slot, flags, length) = (
+        bytes.try_get_u32()?,
+        bytes.try_get_u16()?,
+        bytes.try_get_u16()?,
+    );
     let has = |flag: u16| flags & flag != 0;
-    let nlri = bytes.split_off(..length.into()).context("it is cut short")?;
-    let family = if has(flag::IPV6) { Family::Ipv6 } else { Family::Ipv4 };
+    let nlri = bytes
+        .split_off(..length.into())
+        .context("it is cut short")?;
+    let family = if has(flag::IPV6) {
+        Family::Ipv6
+    } else {
+        Family::Ipv4
+    };
     let filter = Filter::decode(family, nlri, OffsetEncoding::Rfc8956)?;
     let mut rate = |flag| has(flag).then(|| bytes.try_get_f32()).transpose();
     let (byte_rate, packet_rate) = (rate(flag::BYTE_RATE)?, rate(flag::PACKET_RATE)?);
@@ -99,11 +124,22 @@ fn decode_rule(bytes: &mut &[u8]) -> Result<(Rule, Slot)> {
         byte_rate: byte_rate.and_then(Rate::new),
         packet_rate: packet_rate.and_then(Rate::new),
         mark: mark.map(Dscp::from_low_bits),
-        redirect: target.map(|target| Redirect { target, copy: has(flag::COPY) }),
+        redirect: target.map(|target| Redirect {
+            target,
+            copy: has(flag::COPY),
+        }),
         sample: has(flag::SAMPLE),
         continues: has(flag::CONTINUES),
     };
-    Ok((Rule { filter, actions, strict: has(flag::STRICT), leak: has(flag::LEAK) }, Slot(slot)))
+    Ok((
+        Rule {
+            filter,
+            actions,
+            strict: has(flag::STRICT),
+            leak: has(flag::LEAK),
+        },
+        Slot(slot),
+    ))
 }
 
 #[cfg(test)]

@@ -75,7 +75,10 @@ impl Dataplane {
     fn load(pins: Arc<Pins>, earlier: Inheritance, config: &Config) -> Result<Self> {
         let mut object = Object::new(&pins)?;
         let mut programs = Attachable::load(&mut object, &pins)?;
-        let samples = programs.maps().take_map(pins::SAMPLES).context("no map for samples")?;
+        let samples = programs
+            .maps()
+            .take_map(pins::SAMPLES)
+            .context("no map for samples")?;
         let sources = Sources {
             changes: Netlink::changes()?,
             samples: samples.try_into()?,
@@ -90,7 +93,8 @@ impl Dataplane {
             copies: false,
         };
         let mut dataplane = Self {
-            slots: Slots::open(&pins, earlier.maybe_in_use.into_iter()).with_context(|| start_clean(&pins))?,
+            slots: Slots::open(&pins, earlier.maybe_in_use.into_iter())
+                .with_context(|| start_clean(&pins))?,
             totals: pins.array(pins::TOTALS)?,
             watcher: Watcher::start(shared, sources)?,
             pins,
@@ -128,12 +132,18 @@ impl Dataplane {
         };
         // The guard rails come first, so that a new interface is never without them.
         set_policy(self, new)?;
-        self.configure_interfaces(config).inspect_err(|_| drop(set_policy(self, old)))
+        self.configure_interfaces(config)
+            .inspect_err(|_| drop(set_policy(self, old)))
     }
 
     fn configure_interfaces(&mut self, config: &Config) -> Result<()> {
         let shared = &mut *self.watcher.lock();
-        shared.interfaces.configure(&config.interfaces, config.mode, &mut shared.netlink, &self.pins)?;
+        shared.interfaces.configure(
+            &config.interfaces,
+            config.mode,
+            &mut shared.netlink,
+            &self.pins,
+        )?;
         shared.refresh()
     }
 
@@ -147,7 +157,10 @@ impl Dataplane {
         }
         // Whichever set is now in force, what only the other needed can go.
         if let Err(error) = self.tidy() {
-            tracing::warn!(error = format!("{error:#}"), "cannot free what old rules used");
+            tracing::warn!(
+                error = format!("{error:#}"),
+                "cannot free what old rules used"
+            );
         }
         result
     }
@@ -157,7 +170,12 @@ impl Dataplane {
         let started = Instant::now();
         let compiled = compile(rules, slots.iter().copied(), policy)?;
         let compile_seconds = started.elapsed().as_secs_f64();
-        let staged = Staged::new(&compiled, self.filter.as_ref(), &mut self.object, &self.pins)?;
+        let staged = Staged::new(
+            &compiled,
+            self.filter.as_ref(),
+            &mut self.object,
+            &self.pins,
+        )?;
 
         // A run that starts after a crash from here on finds the new set and completes the switch.
         let manifest = manifest::encode(rules, &slots);
@@ -175,7 +193,10 @@ impl Dataplane {
         self.status.compile_seconds = compile_seconds;
         let renamed = self.pins.rename(pins::NEXT_MANIFEST, pins::MANIFEST);
         if let Err(error) = renamed.and_then(|()| self.pins.replace(pins::GRAPH, &graph)) {
-            tracing::warn!(error = format!("{error:#}"), "the rules are in force, but their pins are not");
+            tracing::warn!(
+                error = format!("{error:#}"),
+                "the rules are in force, but their pins are not"
+            );
         }
         Ok(())
     }
@@ -193,22 +214,38 @@ impl Dataplane {
         let mut old = self.rules.iter().zip(&self.rule_slots).peekable();
         let (mut kept, mut newcomers) = (Vec::with_capacity(rules.len()), Vec::new());
         for rule in rules {
-            while old.next_if(|(old, _)| old.filter != rule.filter && old.filter < rule.filter).is_some() {}
+            while old
+                .next_if(|(old, _)| old.filter != rule.filter && old.filter < rule.filter)
+                .is_some()
+            {}
             let before = old.next_if(|(old, _)| old.filter == rule.filter);
-            let next_hop = rule.actions.redirect.map(|redirect| shared.next_hops.key(redirect.target));
+            let next_hop = rule
+                .actions
+                .redirect
+                .map(|redirect| shared.next_hops.key(redirect.target));
             // A rule whose target there was no room for is written again, in case there is now.
             let unchanged = before.filter(|(old, slot)| {
-                old.actions == rule.actions && next_hop.is_none_or(|key| self.slots.next_hop(**slot) == Some(key))
+                old.actions == rule.actions
+                    && next_hop.is_none_or(|key| self.slots.next_hop(**slot) == Some(key))
             });
             kept.push(unchanged.map(|(_, slot)| *slot));
             if unchanged.is_none() {
                 let replaces = before.map(|(_, slot)| *slot);
-                newcomers.push(Newcomer { record: record(rule, next_hop.unwrap_or(0)), replaces });
+                newcomers.push(Newcomer {
+                    record: record(rule, next_hop.unwrap_or(0)),
+                    replaces,
+                });
             }
         }
         drop(shared);
-        let mut new = self.slots.allocate(&newcomers, &self.pins, &self.object)?.into_iter();
-        Ok(kept.into_iter().filter_map(|slot| slot.or_else(|| new.next())).collect())
+        let mut new = self
+            .slots
+            .allocate(&newcomers, &self.pins, &self.object)?
+            .into_iter();
+        Ok(kept
+            .into_iter()
+            .filter_map(|slot| slot.or_else(|| new.next()))
+            .collect())
     }
 
     fn tidy(&mut self) -> Result<()> {
@@ -228,13 +265,19 @@ impl Dataplane {
     /// The counts of the rules in force that have matched anything.
     pub fn counters(&self) -> Result<FxHashMap<RuleId, RuleCounts>> {
         let counts = self.slots.counts()?;
-        let all = self.rules.iter().zip(&self.rule_slots).map(|(rule, slot)| (rule.id(), counts[slot.0 as usize]));
+        let all = self
+            .rules
+            .iter()
+            .zip(&self.rule_slots)
+            .map(|(rule, slot)| (rule.id(), counts[slot.0 as usize]));
         Ok(all.filter(|(_, counts)| counts.packets != 0).collect())
     }
 
     pub fn totals(&self) -> Result<Totals> {
         let mut cpus = vec![isis_ebpf::maps::Totals::default(); sys::possible_cpus()?];
-        self.totals.read(0, &mut cpus).context("cannot read the filter's counters")?;
+        self.totals
+            .read(0, &mut cpus)
+            .context("cannot read the filter's counters")?;
         Ok(Totals::sum(&cpus))
     }
 
@@ -244,7 +287,10 @@ impl Dataplane {
             enforce: self.policy.enforce,
             interfaces: shared.interfaces.status(),
             program_id: shared.interfaces.program_id(),
-            verified_instructions: self.filter.as_ref().map_or(0, |filter| filter.verified_instructions),
+            verified_instructions: self
+                .filter
+                .as_ref()
+                .map_or(0, |filter| filter.verified_instructions),
             rules: self.rules.len(),
             map_bytes: self.status.map_bytes + self.slots.map_bytes(),
             next_hops: shared.next_hops.status(),
@@ -257,7 +303,8 @@ impl Dataplane {
     pub fn capture(&self, session: u64, rule: Option<RuleId>) -> Result<Vec<CapturedPacket>> {
         let slot_of = |id| {
             let index = self.rules.iter().position(|rule| rule.id() == id);
-            let index = index.with_context(|| format!("rule {id} is not in force; see `show rules`"))?;
+            let index =
+                index.with_context(|| format!("rule {id} is not in force; see `show rules`"))?;
             anyhow::Ok(self.rule_slots[index])
         };
         let slot = rule.map(slot_of).transpose()?;
@@ -274,7 +321,9 @@ impl Dataplane {
 /// Takes the filter off every interface and removes its pins. Returns whether there was one.
 pub fn detach(config: &Config) -> Result<bool> {
     let exists = config.pin_dir.try_exists();
-    if !exists.with_context(|| format!("cannot look at {}; run as root", config.pin_dir.display()))? {
+    if !exists
+        .with_context(|| format!("cannot look at {}; run as root", config.pin_dir.display()))?
+    {
         return Ok(false);
     }
     program::check_privileges()?;
@@ -287,8 +336,16 @@ pub fn detach(config: &Config) -> Result<bool> {
 
 /// The targets of `rules`, and whether any of them copies.
 fn redirects(rules: &[Rule]) -> (BTreeSet<IpAddr>, bool) {
-    let all = rules.iter().filter(|rule| !rule.actions.discards()).filter_map(|rule| rule.actions.redirect);
-    (all.clone().map(|redirect| redirect.target.to_canonical()).collect(), { all }.any(|redirect| redirect.copy))
+    let all = rules
+        .iter()
+        .filter(|rule| !rule.actions.discards())
+        .filter_map(|rule| rule.actions.redirect);
+    (
+        all.clone()
+            .map(|redirect| redirect.target.to_canonical())
+            .collect(),
+        { all }.any(|redirect| redirect.copy),
+    )
 }
 
 fn start_clean(pins: &Pins) -> String {

@@ -57,14 +57,22 @@ impl Netlink {
     pub fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
-        Ok(Self { socket, sequence: 0 })
+        Ok(Self {
+            socket,
+            sequence: 0,
+        })
     }
 
     /// A socket that becomes readable whenever a link, route or neighbour changes.
     pub fn changes() -> io::Result<Socket> {
         use libc::{RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK, RTNLGRP_NEIGH};
         let socket = Self::open()?.socket;
-        for group in [RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE] {
+        for group in [
+            RTNLGRP_LINK,
+            RTNLGRP_NEIGH,
+            RTNLGRP_IPV4_ROUTE,
+            RTNLGRP_IPV6_ROUTE,
+        ] {
             socket.add_membership(group)?;
         }
         socket.set_non_blocking(true)?;
@@ -73,7 +81,9 @@ impl Netlink {
 
     pub fn link_named(&mut self, name: &str) -> io::Result<Option<Link>> {
         let mut question = LinkMessage::default();
-        question.attributes.push(LinkAttribute::IfName(name.to_owned()));
+        question
+            .attributes
+            .push(LinkAttribute::IfName(name.to_owned()));
         self.ask_link(question)
     }
 
@@ -91,8 +101,15 @@ impl Netlink {
         };
         let kind = answer.header.link_layer_type;
         let is_ethernet = matches!(kind, LinkLayerType::Ether | LinkLayerType::Loopback);
-        let is_running = answer.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-        let mut link = Link { index: answer.header.index, is_running, ..Link::default() };
+        let is_running = answer
+            .header
+            .flags
+            .contains(LinkFlags::Up | LinkFlags::LowerUp);
+        let mut link = Link {
+            index: answer.header.index,
+            is_running,
+            ..Link::default()
+        };
         for attribute in answer.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -102,11 +119,15 @@ impl Netlink {
                     link.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
                 }
                 LinkAttribute::Xdp(xdp) => {
-                    link.xdp_is_generic = xdp.contains(&LinkXdp::Attached(XdpAttached::SocketBuffer));
-                    link.xdp_programs.extend(xdp.iter().filter_map(|attribute| match attribute {
-                        LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) | LinkXdp::HwProgId(id) => Some(id),
-                        _ => None,
-                    }));
+                    link.xdp_is_generic =
+                        xdp.contains(&LinkXdp::Attached(XdpAttached::SocketBuffer));
+                    link.xdp_programs
+                        .extend(xdp.iter().filter_map(|attribute| match attribute {
+                            LinkXdp::DrvProgId(id)
+                            | LinkXdp::SkbProgId(id)
+                            | LinkXdp::HwProgId(id) => Some(id),
+                            _ => None,
+                        }));
                 }
                 _ => {}
             }
@@ -119,13 +140,20 @@ impl Netlink {
         let mut question = RouteMessage::default();
         question.header.address_family = family(target);
         question.header.destination_prefix_length = if target.is_ipv4() { 32 } else { 128 };
-        question.attributes.push(RouteAttribute::Destination(target.into()));
+        question
+            .attributes
+            .push(RouteAttribute::Destination(target.into()));
         let answer = match self.ask(Message::GetRoute(question), 0) {
             Ok(Some(Message::NewRoute(answer))) => answer,
             other => return Err(unexpected(other)),
         };
         let is_unicast = answer.header.kind == RouteType::Unicast;
-        let mut route = Route { is_unicast, interface: 0, gateway: None, mtu: None };
+        let mut route = Route {
+            is_unicast,
+            interface: 0,
+            gateway: None,
+            mtu: None,
+        };
         for attribute in answer.attributes {
             match attribute {
                 RouteAttribute::Oif(index) => route.interface = index,
@@ -149,17 +177,26 @@ impl Netlink {
         use NeighbourState::{Delay, Incomplete, Noarp, Permanent, Probe, Reachable, Stale};
         let answer = match self.ask(Message::GetNeighbour(neighbour(interface, address)), 0) {
             Ok(Some(Message::NewNeighbour(answer))) => answer,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Neighbour::default()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Ok(Neighbour::default());
+            }
             other => return Err(unexpected(other)),
         };
         let state = answer.header.state;
-        let mac = answer.attributes.into_iter().find_map(|attribute| match attribute {
-            NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
-            _ => None,
-        });
+        let mac = answer
+            .attributes
+            .into_iter()
+            .find_map(|attribute| match attribute {
+                NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
+                _ => None,
+            });
         Ok(Neighbour {
-            mac: mac.filter(|_| matches!(state, Reachable | Stale | Delay | Probe | Permanent | Noarp)),
-            is_current: matches!(state, Reachable | Delay | Probe | Incomplete | Permanent | Noarp),
+            mac: mac
+                .filter(|_| matches!(state, Reachable | Stale | Delay | Probe | Permanent | Noarp)),
+            is_current: matches!(
+                state,
+                Reachable | Delay | Probe | Incomplete | Permanent | Noarp
+            ),
         })
     }
 
@@ -168,7 +205,8 @@ impl Netlink {
     pub fn prompt(&mut self, interface: u32, address: IpAddr) -> io::Result<()> {
         let mut order = neighbour(interface, address);
         order.header.flags = NeighbourFlags::Use;
-        self.ask(Message::NewNeighbour(order), NLM_F_CREATE | NLM_F_ACK).map(drop)
+        self.ask(Message::NewNeighbour(order), NLM_F_CREATE | NLM_F_ACK)
+            .map(drop)
     }
 
     /// The one answer to `message`; `None` for a bare acknowledgement.
@@ -184,7 +222,8 @@ impl Netlink {
         loop {
             // The kernel has answered by the time that `send` returns.
             let (bytes, _) = self.socket.recv_from_full()?;
-            let answer = NetlinkMessage::<Message>::deserialize(&bytes).map_err(io::Error::other)?;
+            let answer =
+                NetlinkMessage::<Message>::deserialize(&bytes).map_err(io::Error::other)?;
             match answer.payload {
                 _ if answer.header.sequence_number != self.sequence => {}
                 NetlinkPayload::InnerMessage(message) => return Ok(Some(message)),
@@ -196,19 +235,27 @@ impl Netlink {
 }
 
 fn unexpected(answer: io::Result<Option<Message>>) -> io::Error {
-    answer.err().unwrap_or_else(|| io::Error::other("the kernel answered another question"))
+    answer
+        .err()
+        .unwrap_or_else(|| io::Error::other("the kernel answered another question"))
 }
 
 fn family(address: IpAddr) -> AddressFamily {
-    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+    if address.is_ipv4() {
+        AddressFamily::Inet
+    } else {
+        AddressFamily::Inet6
+    }
 }
 
 fn neighbour(interface: u32, address: IpAddr) -> NeighbourMessage {
     let mut message = NeighbourMessage::default();
     (message.header.family, message.header.ifindex) = (family(address), interface);
-    message.attributes.push(NeighbourAttribute::Destination(match address {
-        IpAddr::V4(address) => NeighbourAddress::Inet(address),
-        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
-    }));
+    message
+        .attributes
+        .push(NeighbourAttribute::Destination(match address {
+            IpAddr::V4(address) => NeighbourAddress::Inet(address),
+            IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+        }));
     message
 }

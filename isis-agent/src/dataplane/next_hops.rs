@@ -41,12 +41,22 @@ impl NextHops {
     /// Takes over the entries of an earlier run, whose keys its rules' records hold.
     pub fn open(pins: &Pins) -> Result<Self> {
         let map = Map::HashMap(MapData::from_pin(pins.path(NEXT_HOPS))?);
-        let mut hops = Self { map: map.try_into()?, targets: BTreeMap::new() };
+        let mut hops = Self {
+            map: map.try_into()?,
+            targets: BTreeMap::new(),
+        };
         for entry in hops.map.iter() {
             let (key, bytes) = entry?;
             let in_map: NextHop = bytemuck::cast(bytes);
             let target = Ipv6Addr::from(in_map.target).to_canonical();
-            hops.targets.insert(target, Tracked { key, in_map, status: unresolved(target) });
+            hops.targets.insert(
+                target,
+                Tracked {
+                    key,
+                    in_map,
+                    status: unresolved(target),
+                },
+            );
         }
         Ok(hops)
     }
@@ -55,26 +65,49 @@ impl NextHops {
     pub fn add(&mut self, wanted: &BTreeSet<IpAddr>) -> Result<bool> {
         let taken: BTreeSet<_> = self.targets.values().map(|tracked| tracked.key).collect();
         let room = MAX_TARGETS.saturating_sub(wanted.iter().filter(|t| self.key(**t) != 0).count());
-        let new: Vec<_> = wanted.iter().filter(|target| self.key(**target) == 0).collect();
+        let new: Vec<_> = wanted
+            .iter()
+            .filter(|target| self.key(**target) == 0)
+            .collect();
         if new.len() > room {
-            warn!(limit = MAX_TARGETS, "too many redirect targets; redirects to the rest are skipped");
+            warn!(
+                limit = MAX_TARGETS,
+                "too many redirect targets; redirects to the rest are skipped"
+            );
         }
-        for (&&target, key) in new.iter().take(room).zip((1..).filter(|key| !taken.contains(key))) {
+        for (&&target, key) in new
+            .iter()
+            .take(room)
+            .zip((1..).filter(|key| !taken.contains(key)))
+        {
             let in_map = blank(target);
-            self.map.insert(key, bytemuck::cast::<_, [u8; _]>(in_map), 0).context("cannot add a next hop")?;
-            self.targets.insert(target, Tracked { key, in_map, status: unresolved(target) });
+            self.map
+                .insert(key, bytemuck::cast::<_, [u8; _]>(in_map), 0)
+                .context("cannot add a next hop")?;
+            self.targets.insert(
+                target,
+                Tracked {
+                    key,
+                    in_map,
+                    status: unresolved(target),
+                },
+            );
         }
         Ok(!new.is_empty())
     }
 
     /// Forgets all targets but `wanted`.
     pub fn keep_only(&mut self, wanted: &BTreeSet<IpAddr>) {
-        self.targets.retain(|target, tracked| wanted.contains(target) || self.map.remove(&tracked.key).is_err());
+        self.targets.retain(|target, tracked| {
+            wanted.contains(target) || self.map.remove(&tracked.key).is_err()
+        });
     }
 
     /// The key for a rule's record; zero for a target that is not followed.
     pub fn key(&self, target: IpAddr) -> u32 {
-        self.targets.get(&target.to_canonical()).map_or(0, |tracked| tracked.key)
+        self.targets
+            .get(&target.to_canonical())
+            .map_or(0, |tracked| tracked.key)
     }
 
     /// Resolves every target again. `is_filtered` says whether an interface runs our program.
@@ -95,12 +128,15 @@ impl NextHops {
                 if hop.through_tc != 0 {
                     before_tc();
                 }
-                self.map.insert(tracked.key, bytemuck::cast::<_, [u8; _]>(hop), 0)?;
+                self.map
+                    .insert(tracked.key, bytemuck::cast::<_, [u8; _]>(hop), 0)?;
                 tracked.in_map = hop;
             }
             if status != tracked.status {
                 match &status.problem {
-                    None => info!(%target, interface = status.interface, "redirect target resolves"),
+                    None => {
+                        info!(%target, interface = status.interface, "redirect target resolves")
+                    }
                     Some(problem) => warn!(%target, problem, "redirect target does not resolve"),
                 }
                 tracked.status = status;
@@ -110,16 +146,27 @@ impl NextHops {
     }
 
     pub fn need_tc(&self) -> bool {
-        self.targets.values().any(|tracked| tracked.in_map.through_tc != 0)
+        self.targets
+            .values()
+            .any(|tracked| tracked.in_map.through_tc != 0)
     }
 
     pub fn status(&self) -> Vec<NextHopStatus> {
-        self.targets.values().map(|tracked| tracked.status.clone()).collect()
+        self.targets
+            .values()
+            .map(|tracked| tracked.status.clone())
+            .collect()
     }
 }
 
 fn unresolved(target: IpAddr) -> NextHopStatus {
-    NextHopStatus { target, resolved: false, interface: None, via: None, problem: None }
+    NextHopStatus {
+        target,
+        resolved: false,
+        interface: None,
+        via: None,
+        problem: None,
+    }
 }
 
 fn blank(target: IpAddr) -> NextHop {
@@ -127,7 +174,10 @@ fn blank(target: IpAddr) -> NextHop {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
     };
-    NextHop { target: target.octets(), ..NextHop::default() }
+    NextHop {
+        target: target.octets(),
+        ..NextHop::default()
+    }
 }
 
 /// Fills in `status` as far as it gets.
@@ -137,8 +187,13 @@ fn resolve(
     status: &mut NextHopStatus,
 ) -> Result<NextHop> {
     let route = netlink.route(status.target).context("no route")?;
-    anyhow::ensure!(route.is_unicast, "it is this host's own address, or no single host's");
-    let link = netlink.link(route.interface)?.context("the route's interface is gone")?;
+    anyhow::ensure!(
+        route.is_unicast,
+        "it is this host's own address, or no single host's"
+    );
+    let link = netlink
+        .link(route.interface)?
+        .context("the route's interface is gone")?;
     let via = route.gateway.unwrap_or(status.target);
     (status.interface, status.via) = (Some(link.name), Some(via));
     let source = link.mac.context("the route's interface is not Ethernet")?;
@@ -147,7 +202,9 @@ fn resolve(
     // Redirected packets bypass the stack, so nothing else would keep the neighbour fresh.
     let neighbour = netlink.neighbour(link.index, via)?;
     if !neighbour.is_current {
-        netlink.prompt(link.index, via).context("cannot start neighbour discovery")?;
+        netlink
+            .prompt(link.index, via)
+            .context("cannot start neighbour discovery")?;
     }
     let destination = neighbour.mac.context("the neighbour has not answered")?;
     status.resolved = true;

@@ -42,7 +42,10 @@ pub struct Pins {
 impl Pins {
     pub fn open(folder: &Path) -> Result<Self> {
         let shown = folder.display();
-        let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        let existing = folder
+            .ancestors()
+            .find(|path| path.exists())
+            .unwrap_or(Path::new("."));
         let kind = statfs(existing).with_context(|| format!("cannot look at pin-dir {shown}"))?;
         if kind.filesystem_type() != BPF_FS_MAGIC {
             bail!(
@@ -50,12 +53,18 @@ impl Pins {
                  `mount -t bpf bpf /sys/fs/bpf`, or set pin-dir to where one is"
             );
         }
-        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        let made = fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder);
         let lock = made
             .and_then(|()| File::open(folder))
             .with_context(|| format!("cannot open pin-dir {shown}"))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder: folder.to_owned(), _lock: lock }),
+            Ok(()) => Ok(Self {
+                folder: folder.to_owned(),
+                _lock: lock,
+            }),
             Err(TryLockError::WouldBlock) => bail!(
                 "another isis-agent is running on pin-dir {shown}: stop it first, or give each \
                  agent a pin-dir of its own"
@@ -79,7 +88,8 @@ impl Pins {
     /// Pins `map` as `name`, in place of whatever was there.
     pub fn replace(&self, name: &str, map: &RawArray) -> Result<()> {
         self.remove(name)?;
-        map.pin(&self.path(name)).with_context(|| self.cannot("pin", name))
+        map.pin(&self.path(name))
+            .with_context(|| self.cannot("pin", name))
     }
 
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
@@ -100,7 +110,9 @@ impl Pins {
         let mut numbers = Vec::new();
         for entry in fs::read_dir(&self.folder).with_context(|| self.cannot("list", ""))? {
             let name = entry?.file_name();
-            let number = name.to_str().and_then(|name| name.strip_prefix(stem)?.strip_prefix('_'));
+            let number = name
+                .to_str()
+                .and_then(|name| name.strip_prefix(stem)?.strip_prefix('_'));
             numbers.extend(number.and_then(|number| number.parse::<u32>().ok()));
         }
         Ok(numbers)
@@ -109,7 +121,11 @@ impl Pins {
     /// Removes our maps and programs, and the folder if nobody else has put anything there.
     pub fn remove_all(self) -> Result<()> {
         // The manifests go first, so that a run after an interruption inherits no rule.
-        for name in [NEXT_MANIFEST, MANIFEST, PROGRAM, GRAPH].iter().chain(&LASTING).chain(&FRESH) {
+        for name in [NEXT_MANIFEST, MANIFEST, PROGRAM, GRAPH]
+            .iter()
+            .chain(&LASTING)
+            .chain(&FRESH)
+        {
             self.remove(name)?;
         }
         for stem in [RULES, COUNTERS] {

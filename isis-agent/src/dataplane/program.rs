@@ -25,8 +25,14 @@ const COMPANION: &str = "isis_forward";
 const OLDEST_KERNEL: (u8, u8) = (6, 1);
 
 /// The words of [`isis_ebpf::graph::Header`].
-const GRAPH_FIELDS: [&str; 6] =
-    ["ipv4", "ipv6", "partial_ipv4", "partial_ipv6", "unreadable", "enforce"];
+const GRAPH_FIELDS: [&str; 6] = [
+    "ipv4",
+    "ipv6",
+    "partial_ipv4",
+    "partial_ipv6",
+    "unreadable",
+    "enforce",
+];
 
 /// Each size of graph less one, by its logarithm. The loader borrows them for as long as it lives.
 static MASKS: [u32; MAX_BYTES.ilog2() as usize + 1] = {
@@ -45,11 +51,20 @@ pub fn check_privileges() -> Result<()> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
     // Where /proc says nothing, the kernel's own refusal must do.
-    let held = effective.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()).unwrap_or(u64::MAX);
+    let held = effective
+        .and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok())
+        .unwrap_or(u64::MAX);
     let holds = |bit: u32| held >> bit & 1 == 1 || bit > SYS_ADMIN && held >> SYS_ADMIN & 1 == 1;
-    let missing: Vec<_> = NEEDED.iter().filter(|(_, bit)| !holds(*bit)).map(|(name, _)| *name).collect();
+    let missing: Vec<_> = NEEDED
+        .iter()
+        .filter(|(_, bit)| !holds(*bit))
+        .map(|(name, _)| *name)
+        .collect();
     if !missing.is_empty() {
-        bail!("the XDP filter needs privileges: run as root, or grant {}", missing.join(", "));
+        bail!(
+            "the XDP filter needs privileges: run as root, or grant {}",
+            missing.join(", ")
+        );
     }
     Ok(())
 }
@@ -78,8 +93,12 @@ pub struct Object {
 impl Object {
     pub fn new(pins: &Pins) -> Result<Self> {
         let mut parsed = aya_obj::Object::parse(OBJECT)?;
-        let features = aya::features().btf().context("the kernel does not support BTF")?;
-        let btf = parsed.fixup_and_sanitize_btf(features)?.context("the program has no BTF")?;
+        let features = aya::features()
+            .btf()
+            .context("the kernel does not support BTF")?;
+        let btf = parsed
+            .fixup_and_sanitize_btf(features)?
+            .context("the program has no BTF")?;
         let btf = load_btf(&btf.to_bytes()).context("the kernel refuses the program's BTF")?;
 
         let mut loader = EbpfLoader::new();
@@ -89,12 +108,18 @@ impl Object {
             let in_program = if name == pins::LOGS { "AYA_LOGS" } else { name };
             loader.map_pin_path(in_program, pins.path(name));
         }
-        Ok(Self { loader, parsed, btf })
+        Ok(Self {
+            loader,
+            parsed,
+            btf,
+        })
     }
 
     /// Opens or makes the pinned maps, and readies the programs for a graph of `size`.
     fn load(&mut self, size: usize) -> Result<Ebpf> {
-        let loader = self.loader.override_global("GRAPH_MASK", &MASKS[size.ilog2() as usize], true);
+        let loader = self
+            .loader
+            .override_global("GRAPH_MASK", &MASKS[size.ilog2() as usize], true);
         loader.load(OBJECT).context("cannot make the filter's maps")
     }
 
@@ -149,20 +174,33 @@ fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> &'a mut P
 where
     &'a mut P: TryFrom<&'a mut aya::programs::Program>,
 {
-    let program = ebpf.program_mut(name).and_then(|program| program.try_into().ok());
+    let program = ebpf
+        .program_mut(name)
+        .and_then(|program| program.try_into().ok());
     program.expect("the embedded object has each of its programs")
 }
 
 /// The verifier's log is long, and says why only at its end.
 fn refusal(error: ProgramError) -> anyhow::Error {
-    let ProgramError::LoadError { io_error, verifier_log } = error else { return error.into() };
+    let ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    } = error
+    else {
+        return error.into();
+    };
     let log = verifier_log.to_string();
     tracing::debug!(%log, "verifier");
-    std::fs::write("/tmp/vlog", &log).unwrap(); // XXX
+
     let is_statistics = |line: &&str| {
-        ["processed ", "verification time", "stack depth"].iter().any(|start| line.starts_with(start))
+        ["processed ", "verification time", "stack depth"]
+            .iter()
+            .any(|start| line.starts_with(start))
     };
-    match log.lines().rfind(|line| !line.is_empty() && !is_statistics(line)) {
+    match log
+        .lines()
+        .rfind(|line| !line.is_empty() && !is_statistics(line))
+    {
         Some(reason) => anyhow!(
             "the kernel's verifier refuses the XDP program ({reason}): please report this with \
              the output of `uname -a`"
@@ -204,7 +242,10 @@ impl Staged {
         let graph = blob::create(pins::GRAPH, &GRAPH_FIELDS, "nodes", &bytes)
             .context("cannot make the map for the compiled rules")?;
         if fitting.is_some() {
-            return Ok(Self { graph, program: None });
+            return Ok(Self {
+                graph,
+                program: None,
+            });
         }
 
         let current_graph = RawArray::create(pins::CURRENT_GRAPH, 1, Contents::Maps(&graph))?;
@@ -214,15 +255,33 @@ impl Staged {
         let filter: &mut Xdp = program(&mut ebpf, FILTER);
         filter.load().map_err(refusal)?;
         let verified_instructions = filter.info()?.verified_instruction_count().unwrap_or(0);
-        Ok(Self { graph, program: Some((ebpf, Filter { current_graph, size, verified_instructions })) })
+        Ok(Self {
+            graph,
+            program: Some((
+                ebpf,
+                Filter {
+                    current_graph,
+                    size,
+                    verified_instructions,
+                },
+            )),
+        })
     }
 
     /// Puts the graph in force in one step, or changes nothing. On return no packet is still
     /// walking the old one.
     pub fn switch(self, running: &mut Option<Filter>, pins: &Pins) -> Result<RawArray> {
-        let set_graph = |filter: &Filter| filter.current_graph.set_maps([(0, &self.graph)].into_iter());
+        let set_graph = |filter: &Filter| {
+            filter
+                .current_graph
+                .set_maps([(0, &self.graph)].into_iter())
+        };
         match self.program {
-            None => set_graph(running.as_ref().ok_or(io::Error::from(io::ErrorKind::NotFound))?)?,
+            None => set_graph(
+                running
+                    .as_ref()
+                    .ok_or(io::Error::from(io::ErrorKind::NotFound))?,
+            )?,
             Some((mut ebpf, filter)) => {
                 let jump = Map::ProgramArray(MapData::from_pin(pins.path(pins::FILTER))?);
                 let new: &mut Xdp = program(&mut ebpf, FILTER);

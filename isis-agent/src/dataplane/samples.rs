@@ -91,16 +91,27 @@ pub struct Samples {
 
 impl Samples {
     pub fn new(control: RawArray) -> Self {
-        Self { control, capture: None, summaries: BTreeMap::new(), next_summary: Instant::now() }
+        Self {
+            control,
+            capture: None,
+            summaries: BTreeMap::new(),
+            next_summary: Instant::now(),
+        }
     }
 
     pub fn receive(&mut self, bytes: &[u8]) {
-        let Ok(sample) = bytemuck::try_from_bytes::<Sample>(bytes) else { return };
+        let Ok(sample) = bytemuck::try_from_bytes::<Sample>(bytes) else {
+            return;
+        };
         let packet = CapturedPacket::from(sample);
         if sample.captured == 0 {
             let dropped = u64::from(packet.verdict == Verdict::Dropped);
             let summary = self.summaries.entry(packet.rule);
-            let summary = summary.or_insert(Summary { samples: 0, dropped: 0, first: packet });
+            let summary = summary.or_insert(Summary {
+                samples: 0,
+                dropped: 0,
+                first: packet,
+            });
             summary.samples += 1;
             summary.dropped += dropped;
         } else if let Some(capture) = self.capture.as_mut().filter(|c| c.queue.len() < MAX_QUEUED) {
@@ -109,20 +120,52 @@ impl Samples {
     }
 
     /// Starts or prolongs a capture of one slot or of all, and takes what has come.
-    pub fn poll_capture(&mut self, session: u64, slot: Option<Slot>) -> Result<Vec<CapturedPacket>> {
-        if self.capture.as_ref().is_some_and(|capture| capture.session != session) {
+    pub fn poll_capture(
+        &mut self,
+        session: u64,
+        slot: Option<Slot>,
+    ) -> Result<Vec<CapturedPacket>> {
+        if self
+            .capture
+            .as_ref()
+            .is_some_and(|capture| capture.session != session)
+        {
             bail!("another capture is running, and only one can at a time");
         }
-        if self.capture.as_ref().is_none_or(|capture| capture.slot != slot) {
+        if self
+            .capture
+            .as_ref()
+            .is_none_or(|capture| capture.slot != slot)
+        {
             let (capture_first, capture_count) = slot.map_or((0, u32::MAX), |slot| (slot.0, 1));
-            self.control.write(&[0], &[Control { capture_first, capture_count, ..Control::zeroed() }])?;
+            self.control.write(
+                &[0],
+                &[Control {
+                    capture_first,
+                    capture_count,
+                    ..Control::zeroed()
+                }],
+            )?;
         }
-        let next = Capture { session, slot, polled: Instant::now(), queue: Vec::new() };
-        Ok(self.capture.replace(next).map(|capture| capture.queue).unwrap_or_default())
+        let next = Capture {
+            session,
+            slot,
+            polled: Instant::now(),
+            queue: Vec::new(),
+        };
+        Ok(self
+            .capture
+            .replace(next)
+            .map(|capture| capture.queue)
+            .unwrap_or_default())
     }
 
     pub fn end_capture(&mut self, session: Option<u64>) -> Result<()> {
-        if self.capture.take_if(|capture| session.is_none_or(|s| s == capture.session)).is_some() {
+        if self
+            .capture
+            .take_if(|capture| session.is_none_or(|s| s == capture.session))
+            .is_some()
+        {
             self.control.write(&[0], &[Control::zeroed()])?;
         }
         Ok(())
@@ -134,15 +177,27 @@ impl Samples {
             self.next_summary = now + SUMMARY_INTERVAL;
             let mut all: Vec<_> = std::mem::take(&mut self.summaries).into_values().collect();
             all.sort_by_key(|summary| std::cmp::Reverse(summary.samples));
-            for Summary { samples, dropped, first } in all.iter().take(RULES_A_SUMMARY) {
+            for Summary {
+                samples,
+                dropped,
+                first,
+            } in all.iter().take(RULES_A_SUMMARY)
+            {
                 let (packet, verdict) = (describe(&first.frame), first.verdict.name());
                 info!(rule = %first.rule, samples, dropped, first = packet, verdict, "sampled packets");
             }
             if all.len() > RULES_A_SUMMARY {
-                info!(rules = all.len() - RULES_A_SUMMARY, "sampled packets of further rules");
+                info!(
+                    rules = all.len() - RULES_A_SUMMARY,
+                    "sampled packets of further rules"
+                );
             }
         }
-        if self.capture.as_ref().is_some_and(|capture| now > capture.polled + CAPTURE_LEASE) {
+        if self
+            .capture
+            .as_ref()
+            .is_some_and(|capture| now > capture.polled + CAPTURE_LEASE)
+        {
             self.end_capture(None)?;
         }
         Ok(())
@@ -156,8 +211,11 @@ fn describe(frame: &[u8]) -> String {
     let field = |field: Field| packet.key.get(field);
     let address = |which: usize| -> IpAddr {
         let words = &packet.key.0[word::ADDRESSES..];
-        match packet.is_ipv6 {
-            true => Ipv6Addr::from(u128::from(words[2 * which]) << 64 | u128::from(words[2 * which + 1])).into(),
+        match packet.is_ipv6() {
+            true => Ipv6Addr::from(
+                u128::from(words[2 * which]) << 64 | u128::from(words[2 * which + 1]),
+            )
+            .into(),
             false => Ipv4Addr::from((words[0] >> (32 - 32 * which)) as u32).into(),
         }
     };
@@ -171,5 +229,8 @@ fn describe(frame: &[u8]) -> String {
         number => number.to_string(),
     };
     let (source, destination) = (end(1, Field::SOURCE_PORT), end(0, Field::DESTINATION_PORT));
-    format!("{protocol} {source} > {destination} length {}", packet.length())
+    format!(
+        "{protocol} {source} > {destination} length {}",
+        packet.length()
+    )
 }

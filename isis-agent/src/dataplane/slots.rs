@@ -56,16 +56,29 @@ pub struct Slots {
 impl Slots {
     /// Takes over the segments of an earlier run, in which `taken` may be in use.
     pub fn open(pins: &Pins, taken: impl Iterator<Item = Slot>) -> Result<Self> {
-        let outer = Segment { records: pins.array(RULES)?, counters: pins.array(COUNTERS)? };
-        let mut slots =
-            Self { outer, segments: BTreeMap::new(), taken: Vec::new(), cpus: possible_cpus()? };
+        let outer = Segment {
+            records: pins.array(RULES)?,
+            counters: pins.array(COUNTERS)?,
+        };
+        let mut slots = Self {
+            outer,
+            segments: BTreeMap::new(),
+            taken: Vec::new(),
+            cpus: possible_cpus()?,
+        };
         for slot in taken {
             ensure!(slot.0 >> Slot::BITS == 0, "slot {} is out of range", slot.0);
             slots.take(slot);
             if !slots.segments.contains_key(&slot.segment()) {
                 let [records, counters] =
                     [RULES, COUNTERS].map(|stem| pins.array(&numbered(stem, slot.segment())));
-                slots.segments.insert(slot.segment(), Segment { records: records?, counters: counters? });
+                slots.segments.insert(
+                    slot.segment(),
+                    Segment {
+                        records: records?,
+                        counters: counters?,
+                    },
+                );
             }
         }
         Ok(slots)
@@ -78,10 +91,19 @@ impl Slots {
     }
 
     /// Gives each of `newcomers` the lowest free slot, with its record and counters ready.
-    pub fn allocate(&mut self, newcomers: &[Newcomer], pins: &Pins, object: &Object) -> Result<Vec<Slot>> {
-        let free = (0..1 << Slot::BITS).filter(|&index| self.taken.get(index as usize) != Some(&true));
+    pub fn allocate(
+        &mut self,
+        newcomers: &[Newcomer],
+        pins: &Pins,
+        object: &Object,
+    ) -> Result<Vec<Slot>> {
+        let free =
+            (0..1 << Slot::BITS).filter(|&index| self.taken.get(index as usize) != Some(&true));
         let slots: Vec<_> = free.map(Slot).take(newcomers.len()).collect();
-        ensure!(slots.len() == newcomers.len(), "the maps have no room for so many rules");
+        ensure!(
+            slots.len() == newcomers.len(),
+            "the maps have no room for so many rules"
+        );
 
         let mut added = BTreeMap::new();
         let mut waiting = newcomers;
@@ -91,19 +113,32 @@ impl Slots {
             let is_new = !self.segments.contains_key(&number);
             let segment = match self.segments.get(&number) {
                 Some(segment) => segment,
-                None => added.entry(number).or_insert(new_segment(number, pins, object)?),
+                None => added
+                    .entry(number)
+                    .or_insert(new_segment(number, pins, object)?),
             };
             let indices: Vec<_> = here.iter().map(|slot| slot.index()).collect();
             let records: Vec<_> = newcomers.iter().map(|newcomer| newcomer.record).collect();
-            segment.records.write(&indices, &records).context("cannot write rules to their map")?;
+            segment
+                .records
+                .write(&indices, &records)
+                .context("cannot write rules to their map")?;
             if !is_new || newcomers.iter().any(|newcomer| newcomer.replaces.is_some()) {
                 let counters = self.first_counters(newcomers)?;
-                segment.counters.write(&indices, &counters).context("cannot reset counters")?;
+                segment
+                    .counters
+                    .write(&indices, &counters)
+                    .context("cannot reset counters")?;
             }
         }
-        let added_maps = |pick: fn(&Segment) -> &RawArray| added.iter().map(move |(&n, s)| (n, pick(s)));
-        self.outer.records.set_maps(added_maps(|segment| &segment.records))?;
-        self.outer.counters.set_maps(added_maps(|segment| &segment.counters))?;
+        let added_maps =
+            |pick: fn(&Segment) -> &RawArray| added.iter().map(move |(&n, s)| (n, pick(s)));
+        self.outer
+            .records
+            .set_maps(added_maps(|segment| &segment.records))?;
+        self.outer
+            .counters
+            .set_maps(added_maps(|segment| &segment.counters))?;
         self.segments.append(&mut added);
         slots.iter().for_each(|&slot| self.take(slot));
         Ok(slots)
@@ -112,8 +147,12 @@ impl Slots {
     fn first_counters(&self, newcomers: &[Newcomer]) -> Result<Vec<RuleCounters>> {
         let mut counters = vec![RuleCounters::default(); newcomers.len() * self.cpus];
         for (newcomer, cpus) in newcomers.iter().zip(counters.chunks_mut(self.cpus)) {
-            let Some(old) = newcomer.replaces else { continue };
-            self.segments[&old.segment()].counters.read(old.index(), cpus)?;
+            let Some(old) = newcomer.replaces else {
+                continue;
+            };
+            self.segments[&old.segment()]
+                .counters
+                .read(old.index(), cpus)?;
             // The counts carry on; what was bought or owed at the old rate does not.
             for cpu in cpus {
                 (cpu.blocked_until, cpu.credit) = (0, [0; 2]);
@@ -128,8 +167,16 @@ impl Slots {
         self.taken.clear();
         in_use.iter().for_each(|&slot| self.take(slot));
         // The first segment stays, so that a first rule waits for no new maps.
-        let needed: FxHashSet<_> = in_use.iter().map(|slot| slot.segment()).chain([0]).collect();
-        for number in pins.numbers(RULES)?.into_iter().filter(|number| !needed.contains(number)) {
+        let needed: FxHashSet<_> = in_use
+            .iter()
+            .map(|slot| slot.segment())
+            .chain([0])
+            .collect();
+        for number in pins
+            .numbers(RULES)?
+            .into_iter()
+            .filter(|number| !needed.contains(number))
+        {
             self.segments.remove(&number);
             self.outer.records.clear(number)?;
             self.outer.counters.clear(number)?;
@@ -142,7 +189,11 @@ impl Slots {
     /// The key of the next hop in the record of `slot`.
     pub fn next_hop(&self, slot: Slot) -> Option<u32> {
         let mut record = [RuleRecord::default()];
-        self.segments.get(&slot.segment())?.records.read(slot.index(), &mut record).ok()?;
+        self.segments
+            .get(&slot.segment())?
+            .records
+            .read(slot.index(), &mut record)
+            .ok()?;
         Some(record[0].actions.next_hop)
     }
 
@@ -151,9 +202,14 @@ impl Slots {
         let mut counts = vec![RuleCounts::default(); self.taken.len()];
         let mut buffer = Vec::new();
         for (number, counts) in (0..).zip(counts.chunks_mut(SEGMENT_SLOTS)) {
-            let Some(segment) = self.segments.get(&number) else { continue };
+            let Some(segment) = self.segments.get(&number) else {
+                continue;
+            };
             buffer.resize(counts.len() * self.cpus, RuleCounters::default());
-            segment.counters.read(0, &mut buffer).context("cannot read the rules' counters")?;
+            segment
+                .counters
+                .read(0, &mut buffer)
+                .context("cannot read the rules' counters")?;
             for (count, cpus) in counts.iter_mut().zip(buffer.chunks(self.cpus)) {
                 *count = RuleCounts::sum(cpus);
             }
@@ -163,7 +219,8 @@ impl Slots {
 
     /// The kernel memory of all segments. A per-CPU element has a pointer besides its values.
     pub fn map_bytes(&self) -> usize {
-        let slot = size_of::<RuleRecord>() + size_of::<RuleCounters>() * self.cpus + size_of::<usize>();
+        let slot =
+            size_of::<RuleRecord>() + size_of::<RuleCounters>() * self.cpus + size_of::<usize>();
         self.segments.len() * SEGMENT_SLOTS * slot
     }
 }
@@ -174,5 +231,8 @@ fn new_segment(number: u32, pins: &Pins, object: &Object) -> Result<Segment> {
         let map = object.create_inner(stem, &name)?;
         pins.replace(&name, &map).map(|()| map)
     });
-    Ok(Segment { records: records?, counters: counters? })
+    Ok(Segment {
+        records: records?,
+        counters: counters?,
+    })
 }

@@ -19,7 +19,14 @@ fn zeroed() -> bpf_attr {
 /// Every pointer in `attr` must be valid for as many bytes as `command` reads or writes there.
 unsafe fn bpf(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<i32> {
     // SAFETY: by the caller.
-    match unsafe { libc::syscall(libc::SYS_bpf, command, &raw mut *attr, size_of::<bpf_attr>()) } {
+    match unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            command,
+            &raw mut *attr,
+            size_of::<bpf_attr>(),
+        )
+    } {
         ..0 => Err(io::Error::last_os_error()),
         result => Ok(result as i32),
     }
@@ -61,7 +68,12 @@ pub fn detach_link(path: &Path) -> io::Result<()> {
 #[derive(Clone, Copy, Debug)]
 pub enum Contents<'a> {
     /// Values with their type: a BTF object, and the IDs in it of the key and the value.
-    Values { per_cpu: bool, size: usize, btf: BorrowedFd<'a>, types: [u32; 2] },
+    Values {
+        per_cpu: bool,
+        size: usize,
+        btf: BorrowedFd<'a>,
+        types: [u32; 2],
+    },
     /// Maps like this one.
     Maps(&'a RawArray),
 }
@@ -85,7 +97,12 @@ impl RawArray {
             *to = from as _;
         }
         create.map_type = match contents {
-            Contents::Values { per_cpu, size, btf, types } => {
+            Contents::Values {
+                per_cpu,
+                size,
+                btf,
+                types,
+            } => {
                 create.value_size = size as u32;
                 create.btf_fd = raw(btf);
                 [create.btf_key_type_id, create.btf_value_type_id] = types;
@@ -141,7 +158,13 @@ impl RawArray {
         // SAFETY: the sizes agree, and the command only reads.
         unsafe {
             let (keys, values) = (indices.as_ptr() as u64, values.as_ptr() as u64);
-            self.batch(bpf_cmd::BPF_MAP_UPDATE_BATCH, None, keys, values, indices.len())
+            self.batch(
+                bpf_cmd::BPF_MAP_UPDATE_BATCH,
+                None,
+                keys,
+                values,
+                indices.len(),
+            )
         }
     }
 
@@ -159,7 +182,11 @@ impl RawArray {
     /// Puts maps into an array of maps. The kernel returns once no program can see the old ones.
     pub fn set_maps<'a>(&self, maps: impl Iterator<Item = (u32, &'a Self)>) -> io::Result<()> {
         let (indices, fds): (Vec<_>, Vec<_>) = maps.map(|(index, map)| (index, map.fd())).unzip();
-        if indices.is_empty() { Ok(()) } else { self.write(&indices, &fds) }
+        if indices.is_empty() {
+            Ok(())
+        } else {
+            self.write(&indices, &fds)
+        }
     }
 
     /// Takes a map out of an array of maps, if one is there.

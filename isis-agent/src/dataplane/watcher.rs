@@ -43,13 +43,16 @@ impl Shared {
         self.interfaces.refresh(&mut self.netlink, &self.pins)?;
         let filtered = self.interfaces.filtered();
         let is_filtered = |index| filtered.contains(&index);
-        self.next_hops.refresh(&mut self.netlink, is_filtered, || self.interfaces.set_companion(true))?;
+        self.next_hops.refresh(&mut self.netlink, is_filtered, || {
+            self.interfaces.set_companion(true)
+        })?;
         self.update_companion();
         Ok(())
     }
 
     pub fn update_companion(&mut self) {
-        self.interfaces.set_companion(self.copies || self.next_hops.need_tc());
+        self.interfaces
+            .set_companion(self.copies || self.next_hops.need_tc());
     }
 }
 
@@ -72,7 +75,10 @@ impl Watcher {
         let theirs = Arc::clone(&shared);
         let thread = std::thread::Builder::new().name("dataplane".into());
         let thread = thread.spawn(move || watch(&theirs, sources, &stopped))?;
-        Ok(Self { shared, thread: Some((stop, thread)) })
+        Ok(Self {
+            shared,
+            thread: Some((stop, thread)),
+        })
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -93,9 +99,17 @@ impl Drop for Watcher {
 fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
     let (mut refreshed, mut last_problem) = (Instant::now(), None);
     loop {
-        let fds = [stopped.as_fd(), sources.changes.as_fd(), sources.samples.as_fd(), sources.logs.as_fd()];
+        let fds = [
+            stopped.as_fd(),
+            sources.changes.as_fd(),
+            sources.samples.as_fd(),
+            sources.logs.as_fd(),
+        ];
         let mut fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let _ = poll(&mut fds, PollTimeout::try_from(REFRESH_INTERVAL).unwrap_or(PollTimeout::MAX));
+        let _ = poll(
+            &mut fds,
+            PollTimeout::try_from(REFRESH_INTERVAL).unwrap_or(PollTimeout::MAX),
+        );
         let [stop, changed, ..] = fds.map(|fd| fd.any() == Some(true));
         if stop {
             return;
@@ -106,7 +120,9 @@ fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
         sources.logs.flush();
         let mut shared = shared.lock().unwrap_or_else(PoisonError::into_inner);
         for _ in 0..SAMPLES_A_ROUND {
-            let Some(sample) = sources.samples.next() else { break };
+            let Some(sample) = sources.samples.next() else {
+                break;
+            };
             shared.samples.receive(&sample);
         }
         let mut result = shared.samples.tick(started);
@@ -115,7 +131,10 @@ fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
             refreshed = started;
             let problem = result.err().map(|error| format!("{error:#}"));
             if problem.is_some() && problem != last_problem {
-                warn!(problem, "cannot follow interfaces and next hops; trying again");
+                warn!(
+                    problem,
+                    "cannot follow interfaces and next hops; trying again"
+                );
             }
             last_problem = problem;
         }

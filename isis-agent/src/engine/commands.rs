@@ -17,9 +17,16 @@ use crate::store::{Edit, Mark, Stored};
 const MOST_WARNINGS: usize = 10;
 
 pub enum Command {
-    Add { rules: Vec<Rule>, local: bool, lifetime: Option<Duration> },
+    Add {
+        rules: Vec<Rule>,
+        local: bool,
+        lifetime: Option<Duration>,
+    },
     Delete(Vec<RuleId>),
-    Load { rules: Vec<Rule>, local: bool },
+    Load {
+        rules: Vec<Rule>,
+        local: bool,
+    },
 }
 
 pub(super) struct Pending {
@@ -40,7 +47,11 @@ struct Undo {
 }
 
 fn source_of(stored: &Stored) -> Source {
-    if stored.local { Source::Local } else { Source::Command }
+    if stored.local {
+        Source::Local
+    } else {
+        Source::Command
+    }
 }
 
 impl Engine {
@@ -56,12 +67,21 @@ impl Engine {
         let (ids, added) = match &command {
             Command::Add { rules, .. } => (rules.iter().map(Rule::id).collect(), filters(rules)),
             Command::Load { rules, .. } => (Vec::new(), filters(rules)),
-            Command::Delete(ids) => {
-                (ids.iter().copied().filter(|&id| self.store.get(id).is_some()).collect(), Vec::new())
-            }
+            Command::Delete(ids) => (
+                ids.iter()
+                    .copied()
+                    .filter(|&id| self.store.get(id).is_some())
+                    .collect(),
+                Vec::new(),
+            ),
         };
         match self.edits(command).and_then(|edits| self.transact(edits)) {
-            Ok(undo) => self.pending.push(Pending { reply, ids, added, undo }),
+            Ok(undo) => self.pending.push(Pending {
+                reply,
+                ids,
+                added,
+                undo,
+            }),
             Err(error) => {
                 self.counters.refused_commands += 1;
                 let _ = reply.send(Err(error));
@@ -80,27 +100,56 @@ impl Engine {
                     _ => Ok(ids.into_iter().map(Edit::Remove).collect()),
                 };
             }
-            Command::Add { rules, local, lifetime } => {
-                let expiry = |lifetime| SystemTime::now().checked_add(lifetime).ok_or(bad_input("the time is too long"));
+            Command::Add {
+                rules,
+                local,
+                lifetime,
+            } => {
+                let expiry = |lifetime| {
+                    SystemTime::now()
+                        .checked_add(lifetime)
+                        .ok_or(bad_input("the time is too long"))
+                };
                 (Vec::new(), rules, local, lifetime.map(expiry).transpose()?)
             }
             Command::Load { rules, local } => {
                 let kept: FxHashSet<_> = rules.iter().map(Rule::id).collect();
                 let old = self.store.rules().map(|stored| stored.rule.id());
-                (old.filter(|id| !kept.contains(id)).map(Edit::Remove).collect(), rules, local, None)
+                (
+                    old.filter(|id| !kept.contains(id))
+                        .map(Edit::Remove)
+                        .collect(),
+                    rules,
+                    local,
+                    None,
+                )
             }
         };
-        let new = rules.into_iter().map(|rule| Stored { rule, local, expires });
-        edits.extend(new.filter(|new| self.store.get(new.rule.id()) != Some(new)).map(Edit::Put));
+        let new = rules.into_iter().map(|rule| Stored {
+            rule,
+            local,
+            expires,
+        });
+        edits.extend(
+            new.filter(|new| self.store.get(new.rule.id()) != Some(new))
+                .map(Edit::Put),
+        );
         Ok(edits)
     }
 
     fn not_by_command(&self, id: RuleId) -> anyhow::Error {
         let known = self.table.verdicts().find(|(filter, ..)| filter.id() == id);
         match known.map(|(_, candidate, _)| candidate.source) {
-            Some(Source::File) => anyhow!("rule {id} is in the rules file; remove it there and run `reload`"),
-            Some(Source::Bgp(peer)) => anyhow!("rule {id} is from BGP peer {peer}; withdraw it there"),
-            Some(Source::Isis(from)) => anyhow!("rule {id} is announced by {}; withdraw it there", from.originator),
+            Some(Source::File) => {
+                anyhow!("rule {id} is in the rules file; remove it there and run `reload`")
+            }
+            Some(Source::Bgp(peer)) => {
+                anyhow!("rule {id} is from BGP peer {peer}; withdraw it there")
+            }
+            Some(Source::Isis(from)) => anyhow!(
+                "rule {id} is announced by {}; withdraw it there",
+                from.originator
+            ),
             _ => anyhow!("no such rule was given by command; `show rules` lists the rules"),
         }
     }
@@ -111,13 +160,27 @@ impl Engine {
         if edits.is_empty() {
             return Ok(Undo::default());
         }
-        let mark = self.store.begin().map_err(|error| self.storage_error(&error))?;
-        self.store.append(&edits).map_err(|error| self.storage_error(&error))?;
+        let mark = self
+            .store
+            .begin()
+            .map_err(|error| self.storage_error(&error))?;
+        self.store
+            .append(&edits)
+            .map_err(|error| self.storage_error(&error))?;
         let own_before = self.table.own_filters();
-        let before = edits.into_iter().filter_map(|edit| self.apply(edit)).collect();
-        let undo = Undo { mark: Some(mark), before };
+        let before = edits
+            .into_iter()
+            .filter_map(|edit| self.apply(edit))
+            .collect();
+        let undo = Undo {
+            mark: Some(mark),
+            before,
+        };
         let filters = undo.before.iter().map(|(filter, _)| filter);
-        match self.check_max_rules(own_before).and_then(|()| self.announce(filters)) {
+        match self
+            .check_max_rules(own_before)
+            .and_then(|()| self.announce(filters))
+        {
             Ok(()) => Ok(undo),
             Err(error) => {
                 self.take_back(undo);
@@ -140,7 +203,10 @@ impl Engine {
         if let Some(new) = &new {
             self.table.set_own(source_of(new), &new.rule);
         }
-        Some((new.as_ref().or(old.as_ref())?.rule.filter.clone(), old.map(Box::new)))
+        Some((
+            new.as_ref().or(old.as_ref())?.rule.filter.clone(),
+            old.map(Box::new),
+        ))
     }
 
     fn take_back(&mut self, undo: Undo) {
@@ -161,7 +227,10 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn announce<'a>(&mut self, filters: impl Iterator<Item = &'a Filter>) -> anyhow::Result<()> {
+    pub(super) fn announce<'a>(
+        &mut self,
+        filters: impl Iterator<Item = &'a Filter>,
+    ) -> anyhow::Result<()> {
         let change = |changes| self.speaker.change_items(changes);
         self.announcer.commit(&self.table, filters, change).map_err(|_| {
             anyhow!(
@@ -187,11 +256,20 @@ impl Engine {
     }
 
     pub(super) fn answer_pending(&mut self) {
-        for Pending { reply, ids, mut added, .. } in std::mem::take(&mut self.pending) {
+        for Pending {
+            reply,
+            ids,
+            mut added,
+            ..
+        } in std::mem::take(&mut self.pending)
+        {
             added.retain(|filter| !self.enforcer.enforces(filter));
             let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
             if added.len() > MOST_WARNINGS {
-                warnings.push(format!("{} rules in all are not in force here; see `show rules`", added.len()));
+                warnings.push(format!(
+                    "{} rules in all are not in force here; see `show rules`",
+                    added.len()
+                ));
             }
             let _ = reply.send(Ok(Changed { ids, warnings }));
         }

@@ -41,13 +41,19 @@ impl Enforcer {
     pub fn open(config: &dataplane::Config) -> anyhow::Result<Self> {
         let dataplane = Dataplane::open(config)?;
         let rules = dataplane.inherited();
-        let inherited: BTreeMap<_, _> = rules.into_iter().map(|rule| (rule.filter.clone(), rule)).collect();
+        let inherited: BTreeMap<_, _> = rules
+            .into_iter()
+            .map(|rule| (rule.filter.clone(), rule))
+            .collect();
         if !inherited.is_empty() {
             info!(rules = inherited.len(), hold = ?config.restart_hold, "keeping the rules of the last run");
         }
         Ok(Self {
             dataplane: Some(dataplane),
-            current: RuleSet { rules: inherited.values().cloned().collect(), origins: vec![None; inherited.len()] },
+            current: RuleSet {
+                rules: inherited.values().cloned().collect(),
+                origins: vec![None; inherited.len()],
+            },
             inherited,
             hold_end: Instant::now().checked_add(config.restart_hold),
             failure: None,
@@ -68,7 +74,9 @@ impl Enforcer {
     }
 
     pub fn get(&self, filter: &Filter) -> Option<&Rule> {
-        let place = self.rules().binary_search_by(|rule| rule.filter.cmp(filter));
+        let place = self
+            .rules()
+            .binary_search_by(|rule| rule.filter.cmp(filter));
         place.ok().map(|place| &self.rules()[place])
     }
 
@@ -91,12 +99,23 @@ impl Enforcer {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.hold_end.into_iter().chain(self.failure.as_ref().map(|(_, retry)| *retry)).min()
+        self.hold_end
+            .into_iter()
+            .chain(self.failure.as_ref().map(|(_, retry)| *retry))
+            .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant, in_step: bool) {
-        self.due |= self.failure.as_ref().is_some_and(|(_, retry)| now >= *retry);
-        if self.hold_end.take_if(|end| in_step || now >= *end).is_some() && !self.inherited.is_empty() {
+        self.due |= self
+            .failure
+            .as_ref()
+            .is_some_and(|(_, retry)| now >= *retry);
+        if self
+            .hold_end
+            .take_if(|end| in_step || now >= *end)
+            .is_some()
+            && !self.inherited.is_empty()
+        {
             info!(in_step, "the restart hold is over");
             self.inherited.clear();
             self.due = true;
@@ -110,8 +129,14 @@ impl Enforcer {
             return;
         }
         let wanted = self.wanted(table);
-        if let Some(Err(error)) = self.dataplane.as_mut().map(|dataplane| dataplane.install(&wanted.rules)) {
-            log.trouble(format_args!("cannot install the rules, so the old ones stay: {error:#}"));
+        if let Some(Err(error)) = self
+            .dataplane
+            .as_mut()
+            .map(|dataplane| dataplane.install(&wanted.rules))
+        {
+            log.trouble(format_args!(
+                "cannot install the rules, so the old ones stay: {error:#}"
+            ));
             counters.failed_installs += 1;
             self.failure = Some((format!("{error:#}"), Instant::now() + RETRY));
             return;

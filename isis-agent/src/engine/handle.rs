@@ -42,7 +42,9 @@ impl Handle {
         question: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         let (reply, answer) = mpsc::channel();
-        self.send(Message::Question(Box::new(move |engine| drop(reply.send(question(engine))))));
+        self.send(Message::Question(Box::new(move |engine| {
+            drop(reply.send(question(engine)))
+        })));
         answer.recv().map_err(stopping)
     }
 

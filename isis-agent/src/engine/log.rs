@@ -79,7 +79,10 @@ impl Drop for RuleLog {
             info!(origin = %origin_name(origin), arrived, changed, departed, "more rules changed");
         }
         if self.malformed_lines > FAULT_LINES {
-            warn!(count = self.malformed_lines - FAULT_LINES, "ignoring more malformed FlowSpec entries");
+            warn!(
+                count = self.malformed_lines - FAULT_LINES,
+                "ignoring more malformed FlowSpec entries"
+            );
         }
     }
 }

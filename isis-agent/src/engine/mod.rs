@@ -61,7 +61,12 @@ impl Engine {
     ) -> anyhow::Result<Self> {
         let (system, levels) = (config.isis.system_id(), config.isis.level);
         let mut engine = Self {
-            table: Table::new(system, levels, config.flowspec.code_points, config.flowspec.policy()),
+            table: Table::new(
+                system,
+                levels,
+                config.flowspec.code_points,
+                config.flowspec.policy(),
+            ),
             announcer: Announcer::default(),
             speaker,
             store,
@@ -109,7 +114,10 @@ impl Engine {
                 question(&mut self);
             }
             if let Err(error) = self.store.compact() {
-                self.log.trouble(format_args!("cannot compact {}: {error}", self.store.path().display()));
+                self.log.trouble(format_args!(
+                    "cannot compact {}: {error}",
+                    self.store.path().display()
+                ));
             }
         }
     }
@@ -119,10 +127,12 @@ impl Engine {
         let old_policy = self.table.policy().clone();
         self.table.set_policy(config.flowspec.policy());
         let outcome = self.set_file_rules(file_rules).and_then(|old_rules| {
-            self.enforcer.reconfigure(config.dataplane.as_ref()).inspect_err(|_| {
-                // They fitted a moment ago.
-                let _ = self.set_file_rules(old_rules);
-            })
+            self.enforcer
+                .reconfigure(config.dataplane.as_ref())
+                .inspect_err(|_| {
+                    // They fitted a moment ago.
+                    let _ = self.set_file_rules(old_rules);
+                })
         });
         if outcome.is_err() {
             self.table.set_policy(old_policy);
@@ -155,15 +165,22 @@ impl Engine {
     fn sleep(&self) -> Duration {
         let now = Instant::now();
         let expiry = self.store.expiries().next();
-        let expiry = expiry.map(|(time, _)| time.duration_since(SystemTime::now()).unwrap_or_default());
-        let deadlines = [self.table.next_timeout(), self.enforcer.next_timeout()].into_iter().flatten();
-        deadlines.map(|time| time.saturating_duration_since(now)).chain(expiry).fold(LONGEST_SLEEP, Duration::min)
+        let expiry =
+            expiry.map(|(time, _)| time.duration_since(SystemTime::now()).unwrap_or_default());
+        let deadlines = [self.table.next_timeout(), self.enforcer.next_timeout()]
+            .into_iter()
+            .flatten();
+        deadlines
+            .map(|time| time.saturating_duration_since(now))
+            .chain(expiry)
+            .fold(LONGEST_SLEEP, Duration::min)
     }
 
     fn handle_timeouts(&mut self) {
         let now = Instant::now();
         self.table.handle_timeout(now);
-        self.enforcer.handle_timeout(now, self.isis_in_step && self.bgp_in_step);
+        self.enforcer
+            .handle_timeout(now, self.isis_in_step && self.bgp_in_step);
         self.expire_commands(SystemTime::now());
         self.log.handle_timeout(now);
     }
@@ -177,7 +194,11 @@ impl Engine {
         let was_sound = self.enforcer.failure().is_none();
         self.publish();
         // If the dataplane was failing before, the commands are not the cause, and may be the cure.
-        if let Some(failure) = self.enforcer.failure().filter(|_| was_sound && !self.pending.is_empty()) {
+        if let Some(failure) = self
+            .enforcer
+            .failure()
+            .filter(|_| was_sound && !self.pending.is_empty())
+        {
             let error = anyhow::anyhow!("the rules could not be installed: {failure}");
             self.take_back_pending(&error);
             self.publish();
@@ -186,8 +207,10 @@ impl Engine {
     }
 
     fn publish(&mut self) {
-        self.announcer.offer(&mut self.table, |changes| self.speaker.offer_items(changes));
-        self.enforcer.follow(&mut self.table, &mut self.log, &mut self.counters);
+        self.announcer
+            .offer(&mut self.table, |changes| self.speaker.offer_items(changes));
+        self.enforcer
+            .follow(&mut self.table, &mut self.log, &mut self.counters);
     }
 }
 
@@ -199,7 +222,11 @@ fn batch(inbox: &Receiver<Message>, sleep: Duration) -> impl Iterator<Item = Mes
         Err(RecvTimeoutError::Disconnected) => Some(Message::Stop),
     };
     let end = Instant::now() + LONGEST_BATCH;
-    let more = move || (Instant::now() < end).then(|| inbox.try_recv().ok()).flatten();
+    let more = move || {
+        (Instant::now() < end)
+            .then(|| inbox.try_recv().ok())
+            .flatten()
+    };
     first.into_iter().chain(std::iter::from_fn(more))
 }
 

@@ -56,12 +56,28 @@ enum Reason {
 }
 
 impl Listed {
-    fn new(id: RuleId, content: Content, from: Option<(Source, SystemId)>, state: RuleState) -> Self {
-        Self { id, content, from, state, reason: None, expires: None, traffic: None }
+    fn new(
+        id: RuleId,
+        content: Content,
+        from: Option<(Source, SystemId)>,
+        state: RuleState,
+    ) -> Self {
+        Self {
+            id,
+            content,
+            from,
+            state,
+            reason: None,
+            expires: None,
+            traffic: None,
+        }
     }
 
     fn because(self, reason: Reason) -> Self {
-        Self { reason: Some(Box::new(reason)), ..self }
+        Self {
+            reason: Some(Box::new(reason)),
+            ..self
+        }
     }
 
     fn filter(&self) -> Option<&Filter> {
@@ -102,7 +118,9 @@ impl Listed {
                 Reason::Verdict(verdict) => explain(verdict, source),
                 Reason::Text(text) => text.clone(),
             }),
-            expires: self.expires.map(|time| humantime::format_rfc3339_seconds(time).to_string()),
+            expires: self
+                .expires
+                .map(|time| humantime::format_rfc3339_seconds(time).to_string()),
             packets: self.traffic.map_or(0, |traffic| traffic.packets),
             bytes: self.traffic.map_or(0, |traffic| traffic.bytes),
             dropped: self.traffic.map_or(0, |traffic| traffic.dropped),
@@ -118,13 +136,18 @@ fn explain(verdict: &Verdict, source: Option<Source>) -> String {
     };
     match verdict {
         Verdict::InForce => String::new(),
-        Verdict::Unreachable => format!("SPF does not reach {advertiser}: it is cut off, or behind a node with `overload` on"),
+        Verdict::Unreachable => format!(
+            "SPF does not reach {advertiser}: it is cut off, or behind a node with `overload` on"
+        ),
         Verdict::Invalid(Invalid::NoRoute) => {
             format!("strict, and no route covers the destination; {advertiser} must advertise one")
         }
         Verdict::Invalid(Invalid::OthersRoute { route, originators }) => {
             let originators: Vec<_> = originators.iter().map(SystemId::to_string).collect();
-            format!("strict, and the best match, {route}, is advertised by {}, not by {advertiser}", originators.join(", "))
+            format!(
+                "strict, and the best match, {route}, is advertised by {}, not by {advertiser}",
+                originators.join(", ")
+            )
         }
         Verdict::Invalid(Invalid::DestinationOffset) => {
             "strict, and no route can cover a destination with an offset".into()
@@ -133,14 +156,18 @@ fn explain(verdict: &Verdict, source: Option<Source>) -> String {
             format!("{advertiser} leaks it as a rule of this node, which does not announce it")
         }
         Verdict::Superseded(winner) => match winner {
-            Source::Local | Source::Command => "a rule given here by command has the same filter".into(),
+            Source::Local | Source::Command => {
+                "a rule given here by command has the same filter".into()
+            }
             Source::File => "a rule of the rules file has the same filter".into(),
             Source::Bgp(peer) => format!("a rule from BGP peer {peer} has the same filter"),
             Source::Isis(from) => format!("a rule from {} has the same filter", from.originator),
         },
         Verdict::Refused(refusal) => match refusal {
             Refusal::Originators => "its originator is not in `originators`",
-            Refusal::RequireStrict => "`require-strict` is set, so a rule needs `with strict` and a destination",
+            Refusal::RequireStrict => {
+                "`require-strict` is set, so a rule needs `with strict` and a destination"
+            }
             Refusal::MaxRules => "`max-rules` is reached by rules of higher precedence",
             Refusal::NoRoom => "this node's 256 LSP fragments are full",
         }
@@ -156,12 +183,19 @@ fn id_of_bytes(bytes: &[u8]) -> RuleId {
 impl Engine {
     /// `origin` is the system that `query.origin` names, if it names one.
     pub fn list(&self, query: &RuleQuery, origin: Option<SystemId>) -> anyhow::Result<RuleList> {
-        let traffic: FxHashMap<_, _> = self.traffic()?.into_iter().map(|rule| (rule.id, rule)).collect();
+        let traffic: FxHashMap<_, _> = self
+            .traffic()?
+            .into_iter()
+            .map(|rule| (rule.id, rule))
+            .collect();
         let ids: FxHashSet<_> = query.ids.iter().collect();
         let address = query.address.map(Prefix::from);
         let wanted = |listed: &Listed| {
             let touches = |address: Prefix| {
-                let prefixes = listed.filter().into_iter().flat_map(|filter| [filter.destination(), filter.source()]);
+                let prefixes = listed
+                    .filter()
+                    .into_iter()
+                    .flat_map(|filter| [filter.destination(), filter.source()]);
                 prefixes.flatten().any(|prefix| prefix.overlaps(&address))
             };
             let is_from = |name: &String| match origin {
@@ -183,7 +217,9 @@ impl Engine {
             }
         }
         // The table's rows are in order already; the few others are merged in.
-        found.sort_by(|a, b| (a.filter().is_none(), a.filter()).cmp(&(b.filter().is_none(), b.filter())));
+        found.sort_by(|a, b| {
+            (a.filter().is_none(), a.filter()).cmp(&(b.filter().is_none(), b.filter()))
+        });
         if query.busiest {
             found.sort_by_key(|listed| Reverse(listed.traffic.map(|traffic| traffic.packets)));
         }
@@ -193,30 +229,65 @@ impl Engine {
 
     fn everything(&self) -> impl Iterator<Item = Listed> {
         let from = |source| Some((source, self.table.originator(source)));
-        let known = self.table.verdicts().map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict));
-        let refused = self.peers.refused.iter().map(move |(&(peer, id), refused)| {
-            let content = Content::Text(refused.filter.clone(), refused.text.clone());
-            Listed::new(id, content, from(Source::Bgp(peer)), RuleState::Refused).because(Reason::Text(refused.reason.clone()))
-        });
+        let known = self
+            .table
+            .verdicts()
+            .map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict));
+        let refused = self
+            .peers
+            .refused
+            .iter()
+            .map(move |(&(peer, id), refused)| {
+                let content = Content::Text(refused.filter.clone(), refused.text.clone());
+                Listed::new(id, content, from(Source::Bgp(peer)), RuleState::Refused)
+                    .because(Reason::Text(refused.reason.clone()))
+            });
         let malformed = self.table.malformed().map(move |(source, entry)| {
-            let content = Content::Text(None, format!("# malformed entry {}", hex::encode(&entry.bytes)));
-            Listed::new(id_of_bytes(&entry.bytes), content, from(source), RuleState::Invalid)
-                .because(Reason::Text(format!("malformed: {}", entry.reason)))
+            let content = Content::Text(
+                None,
+                format!("# malformed entry {}", hex::encode(&entry.bytes)),
+            );
+            Listed::new(
+                id_of_bytes(&entry.bytes),
+                content,
+                from(source),
+                RuleState::Invalid,
+            )
+            .because(Reason::Text(format!("malformed: {}", entry.reason)))
         });
         let left_over = self.left_over().into_iter().map(|rule| {
-            Listed::new(rule.id(), Content::Rule(rule.clone()), None, RuleState::Installed)
+            Listed::new(
+                rule.id(),
+                Content::Rule(rule.clone()),
+                None,
+                RuleState::Installed,
+            )
         });
         known.chain(left_over).chain(refused).chain(malformed)
     }
 
     fn listed(&self, filter: &Filter, candidate: &Candidate, verdict: Verdict) -> Listed {
         let from = Some((candidate.source, self.table.originator(candidate.source)));
-        let listed = |state| Listed::new(filter.id(), Content::Rule(candidate.rule(filter)), from, state);
-        let is_installed = || self.enforcer.get(filter).is_some_and(|rule| rule.actions == candidate.actions);
+        let listed = |state| {
+            Listed::new(
+                filter.id(),
+                Content::Rule(candidate.rule(filter)),
+                from,
+                state,
+            )
+        };
+        let is_installed = || {
+            self.enforcer
+                .get(filter)
+                .is_some_and(|rule| rule.actions == candidate.actions)
+        };
         let state = match (&verdict, self.enforcer.failure()) {
-            (Verdict::InForce, _) if self.enforcer.dataplane.is_none() => return listed(RuleState::Valid),
+            (Verdict::InForce, _) if self.enforcer.dataplane.is_none() => {
+                return listed(RuleState::Valid);
+            }
             (Verdict::InForce, Some(why)) if !is_installed() => {
-                return listed(RuleState::Refused).because(Reason::Text(format!("the install failed: {why}")));
+                return listed(RuleState::Refused)
+                    .because(Reason::Text(format!("the install failed: {why}")));
             }
             (Verdict::InForce, _) => return listed(RuleState::Installed),
             (Verdict::Unreachable, _) => RuleState::Unreachable,
@@ -232,8 +303,16 @@ impl Engine {
         if self.enforcer.inherited() == 0 && self.enforcer.failure().is_none() {
             return Vec::new();
         }
-        let wanted: FxHashSet<_> = self.table.in_force().map(|(filter, winner)| (filter, winner.actions)).collect();
-        self.enforcer.rules().iter().filter(|rule| !wanted.contains(&(&rule.filter, rule.actions))).collect()
+        let wanted: FxHashSet<_> = self
+            .table
+            .in_force()
+            .map(|(filter, winner)| (filter, winner.actions))
+            .collect();
+        self.enforcer
+            .rules()
+            .iter()
+            .filter(|rule| !wanted.contains(&(&rule.filter, rule.actions)))
+            .collect()
     }
 
     /// Why the own rules with these filters are not in force.
@@ -244,14 +323,39 @@ impl Engine {
         let own = self.table.verdicts().filter(|(filter, candidate, _)| {
             candidate.source <= Source::Command && filters.contains(filter)
         });
-        let rows = own.map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict).row());
-        rows.filter_map(|row| Some(format!("rule {} is {} here: {}", row.id, row.state, row.reason?))).collect()
+        let rows =
+            own.map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict).row());
+        rows.filter_map(|row| {
+            Some(format!(
+                "rule {} is {} here: {}",
+                row.id, row.state, row.reason?
+            ))
+        })
+        .collect()
     }
 
     /// The counters of the rules that have met a packet.
     pub fn traffic(&self) -> anyhow::Result<Vec<RuleTraffic>> {
-        let counts = self.dataplane().map(Dataplane::counters).transpose()?.into_iter().flatten();
-        let traffic = |(id, RuleCounts { packets, bytes, dropped, .. })| RuleTraffic { id, packets, bytes, dropped };
+        let counts = self
+            .dataplane()
+            .map(Dataplane::counters)
+            .transpose()?
+            .into_iter()
+            .flatten();
+        let traffic = |(
+            id,
+            RuleCounts {
+                packets,
+                bytes,
+                dropped,
+                ..
+            },
+        )| RuleTraffic {
+            id,
+            packets,
+            bytes,
+            dropped,
+        };
         Ok(counts.map(traffic).collect())
     }
 
@@ -262,7 +366,8 @@ impl Engine {
     /// How many rules are in each state.
     pub fn states(&self) -> BTreeMap<RuleState, usize> {
         let mut counts = RuleState::ALL.map(|state| (state, 0));
-        self.everything().for_each(|listed| counts[listed.state as usize].1 += 1);
+        self.everything()
+            .for_each(|listed| counts[listed.state as usize].1 += 1);
         counts.into()
     }
 
@@ -271,10 +376,17 @@ impl Engine {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let failure = self.enforcer.failure().map(|why| format!("the last install failed, so older rules are in force: {why}"));
+        let failure = self
+            .enforcer
+            .failure()
+            .map(|why| format!("the last install failed, so older rules are in force: {why}"));
         let waiting = self.announcer.waiting();
-        let full = (waiting > 0).then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
-        [self.store.damage().map(String::from), failure, full].into_iter().flatten().collect()
+        let full = (waiting > 0)
+            .then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
+        [self.store.damage().map(String::from), failure, full]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     pub fn counters(&self) -> RuleCounters {

@@ -25,13 +25,21 @@ impl Engine {
         }
         let own_before = self.table.own_filters();
         let old = self.swap_file_rules(rules);
-        let filters: std::collections::BTreeSet<_> =
-            old.iter().chain(&self.file_rules).map(|rule| rule.filter.clone()).collect();
-        match self.check_max_rules(own_before).and_then(|()| self.announce(filters.iter())) {
+        let filters: std::collections::BTreeSet<_> = old
+            .iter()
+            .chain(&self.file_rules)
+            .map(|rule| rule.filter.clone())
+            .collect();
+        match self
+            .check_max_rules(own_before)
+            .and_then(|()| self.announce(filters.iter()))
+        {
             Ok(()) => Ok(old),
             Err(error) => {
                 self.swap_file_rules(old);
-                Err(crate::error::bad_input(format!("the rules file is refused: {error}")))
+                Err(crate::error::bad_input(format!(
+                    "the rules file is refused: {error}"
+                )))
             }
         }
     }

@@ -73,12 +73,17 @@ impl Store {
         let context = format!("cannot read the stored rules in {}", store.path.display());
         let fault = match File::open(&store.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
-            file => store.replay(file.context(context.clone())?).context(context)?,
+            file => store
+                .replay(file.context(context.clone())?)
+                .context(context)?,
         };
         if let Some(fault) = fault {
             store.end = None;
             let aside = store.keep_aside().with_context(|| {
-                format!("{} is damaged ({fault}) and cannot be kept aside", store.path.display())
+                format!(
+                    "{} is damaged ({fault}) and cannot be kept aside",
+                    store.path.display()
+                )
             })?;
             store.damage = Some(format!(
                 "{} was damaged ({fault}); {} rules were recovered, and the file is kept as {}",
@@ -98,11 +103,16 @@ impl Store {
         let (mut end, mut promised, mut fault) = (Mark::default(), None, None);
         let (mut transaction, mut awaited) = (Vec::new(), 0_usize);
         while reader.read_until(b'\n', &mut line)? > 0 {
-            end = Mark { bytes: end.bytes + line.len() as u64, records: end.records + 1 };
+            end = Mark {
+                bytes: end.bytes + line.len() as u64,
+                records: end.records + 1,
+            };
             awaited = awaited.saturating_sub(line.ends_with(b"\n").into());
             match record::read(&line) {
                 Some(Record::Header { format, .. }) if format != record::FORMAT => {
-                    bail!("it has format {format}, from a later release; run that release, or move the file away")
+                    bail!(
+                        "it has format {format}, from a later release; run that release, or move the file away"
+                    )
                 }
                 Some(Record::Header { count, .. }) => promised = Some(count),
                 Some(Record::Begin(count)) => awaited = count,
@@ -111,20 +121,27 @@ impl Store {
                 None => fault = Some(format!("line {} is unreadable", end.records)),
             }
             if awaited == 0 {
-                transaction.drain(..).for_each(|edit| drop(self.apply(edit)));
+                transaction
+                    .drain(..)
+                    .for_each(|edit| drop(self.apply(edit)));
             }
             line.clear();
         }
         self.end = Some(end);
         let unfinished = (awaited > 0).then(|| "its last change is unfinished".into());
-        let short = promised.is_none_or(|count| end.records <= count).then(|| "it is cut short".into());
+        let short = promised
+            .is_none_or(|count| end.records <= count)
+            .then(|| "it is cut short".into());
         Ok(fault.or(unfinished).or(short))
     }
 
     /// A second name for the file, which takes no room on a full disk.
     fn keep_aside(&self) -> io::Result<PathBuf> {
         let names = (1..).map(|number| self.path.with_added_extension(format!("damaged-{number}")));
-        let aside = names.into_iter().find(|name| !name.exists()).unwrap_or_default();
+        let aside = names
+            .into_iter()
+            .find(|name| !name.exists())
+            .unwrap_or_default();
         fs::hard_link(&self.path, &aside).or_else(|_| fs::copy(&self.path, &aside).map(drop))?;
         Ok(aside)
     }
@@ -154,7 +171,11 @@ impl Store {
     /// Changes memory alone, and returns the rule that was there.
     pub fn apply(&mut self, edit: Edit) -> Option<Stored> {
         let (id, expires, old) = match edit {
-            Edit::Put(new) => (new.rule.id(), new.expires, self.rules.insert(new.rule.id(), new)),
+            Edit::Put(new) => (
+                new.rule.id(),
+                new.expires,
+                self.rules.insert(new.rule.id(), new),
+            ),
             Edit::Remove(id) => (id, None, self.rules.remove(&id)),
         };
         if let Some(time) = old.as_ref().and_then(|old| old.expires) {
@@ -173,7 +194,8 @@ impl Store {
             }
             self.file = Some(File::options().write(true).open(&self.path)?);
         }
-        self.end.ok_or_else(|| io::Error::other("an earlier write could not be undone"))
+        self.end
+            .ok_or_else(|| io::Error::other("an earlier write could not be undone"))
     }
 
     /// After a crash, all of `edits` are there or none.
@@ -187,16 +209,22 @@ impl Store {
             self.cut_back(end);
             return Err(error);
         }
-        self.end = Some(Mark { bytes: end.bytes + text.len() as u64, records: end.records + edits.len() });
+        self.end = Some(Mark {
+            bytes: end.bytes + text.len() as u64,
+            records: end.records + edits.len(),
+        });
         Ok(())
     }
 
     /// Takes back what was appended since `mark`.
     pub fn cut_back(&mut self, mark: Mark) {
-        let cut = File::options().write(true).open(&self.path).and_then(|file| {
-            file.set_len(mark.bytes)?;
-            file.sync_data()
-        });
+        let cut = File::options()
+            .write(true)
+            .open(&self.path)
+            .and_then(|file| {
+                file.set_len(mark.bytes)?;
+                file.sync_data()
+            });
         self.end = cut.is_ok().then_some(mark);
     }
 
@@ -219,11 +247,18 @@ impl Store {
     fn rewrite(&mut self) -> io::Result<()> {
         let mut text = String::new();
         record::write_header(&mut text, self.rules.len());
-        self.rules.values().for_each(|stored| record::write_put(&mut text, stored));
+        self.rules
+            .values()
+            .for_each(|stored| record::write_put(&mut text, stored));
 
         let draft = self.path.with_added_extension("new");
         let written = (|| {
-            let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            let mut file = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)?;
             file.write_all(text.as_bytes())?;
             file.sync_data()?;
             fs::rename(&draft, &self.path)
@@ -234,7 +269,10 @@ impl Store {
         written?;
         self.end = None;
         File::open(self.path.parent().unwrap_or(Path::new(".")))?.sync_all()?;
-        self.end = Some(Mark { bytes: text.len() as u64, records: self.rules.len() + 1 });
+        self.end = Some(Mark {
+            bytes: text.len() as u64,
+            records: self.rules.len() + 1,
+        });
         Ok(())
     }
 }

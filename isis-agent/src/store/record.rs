@@ -27,9 +27,19 @@ pub(super) fn write_header(out: &mut String, count: usize) {
     write_line(out, format_args!("isis-agent rules {FORMAT} {count}"));
 }
 
-pub(super) fn write_put(out: &mut String, Stored { rule, local, expires }: &Stored) {
+pub(super) fn write_put(
+    out: &mut String,
+    Stored {
+        rule,
+        local,
+        expires,
+    }: &Stored,
+) {
     let scope = if *local { "local" } else { "announce" };
-    match expires.map(|time| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()) {
+    match expires.map(|time| {
+        time.duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+    }) {
         Some(time) => write_line(out, format_args!("add {scope} {} {rule}", time.as_millis())),
         None => write_line(out, format_args!("add {scope} - {rule}")),
     }
@@ -58,24 +68,34 @@ fn write_line(out: &mut String, record: std::fmt::Arguments<'_>) {
 
 /// `line` includes its line feed. `None` if it is damaged or cut short.
 pub(super) fn read(line: &[u8]) -> Option<Record> {
-    let (checksum, record) = str::from_utf8(line).ok()?.strip_suffix('\n')?.split_once(' ')?;
+    let (checksum, record) = str::from_utf8(line)
+        .ok()?
+        .strip_suffix('\n')?
+        .split_once(' ')?;
     if u32::from_str_radix(checksum, 16).ok()? != crc32fast::hash(record.as_bytes()) {
         return None;
     }
     let mut fields = record.splitn(4, ' ');
-    Some(match std::array::from_fn(|_| fields.next().unwrap_or_default()) {
-        ["isis-agent", "rules", format, count] => {
-            Record::Header { format: format.parse().ok()?, count: count.parse().unwrap_or(0) }
-        }
-        ["add", scope @ ("announce" | "local"), expiry, rule] => {
-            let expires = match expiry {
-                "-" => None,
-                _ => Some(SystemTime::UNIX_EPOCH + Duration::from_millis(expiry.parse().ok()?)),
-            };
-            Record::Edit(Edit::Put(Stored { rule: rule.parse().ok()?, local: scope == "local", expires }))
-        }
-        ["del", id, "", ""] => Record::Edit(Edit::Remove(id.parse().ok()?)),
-        ["begin", count, "", ""] => Record::Begin(count.parse().ok()?),
-        _ => return None,
-    })
+    Some(
+        match std::array::from_fn(|_| fields.next().unwrap_or_default()) {
+            ["isis-agent", "rules", format, count] => Record::Header {
+                format: format.parse().ok()?,
+                count: count.parse().unwrap_or(0),
+            },
+            ["add", scope @ ("announce" | "local"), expiry, rule] => {
+                let expires = match expiry {
+                    "-" => None,
+                    _ => Some(SystemTime::UNIX_EPOCH + Duration::from_millis(expiry.parse().ok()?)),
+                };
+                Record::Edit(Edit::Put(Stored {
+                    rule: rule.parse().ok()?,
+                    local: scope == "local",
+                    expires,
+                }))
+            }
+            ["del", id, "", ""] => Record::Edit(Edit::Remove(id.parse().ok()?)),
+            ["begin", count, "", ""] => Record::Begin(count.parse().ok()?),
+            _ => return None,
+        },
+    )
 }

@@ -7,8 +7,16 @@ use super::*;
 const FORMAT_1: &[u8] = include_bytes!("format-1.journal");
 
 fn stored(host: usize) -> Stored {
-    let text = format!("match destination 10.0.{}.{} then discard", host / 256, host % 256);
-    Stored { rule: text.parse().unwrap(), local: false, expires: None }
+    let text = format!(
+        "match destination 10.0.{}.{} then discard",
+        host / 256,
+        host % 256
+    );
+    Stored {
+        rule: text.parse().unwrap(),
+        local: false,
+        expires: None,
+    }
 }
 
 fn commit(store: &mut Store, edits: Vec<Edit>) {
@@ -36,9 +44,21 @@ fn format_1_opens() {
     let (_folder, store) = open_bytes(FORMAT_1);
     let store = store.unwrap();
     let expected = [
-        ("match destination 203.0.113.7/32 protocol udp then rate-limit 125000", false, None),
-        ("ipv4 match fragment is-fragment then rate-limit 5000pps continue with leak", false, None),
-        ("match source 2001:db8::/32 then mark 8", true, Some(4_102_444_800)),
+        (
+            "match destination 203.0.113.7/32 protocol udp then rate-limit 125000",
+            false,
+            None,
+        ),
+        (
+            "ipv4 match fragment is-fragment then rate-limit 5000pps continue with leak",
+            false,
+            None,
+        ),
+        (
+            "match source 2001:db8::/32 then mark 8",
+            true,
+            Some(4_102_444_800),
+        ),
     ];
     let expected = expected.map(|(rule, local, expires)| Stored {
         rule: rule.parse().unwrap(),
@@ -53,9 +73,17 @@ fn format_1_opens() {
 fn a_write_cut_at_any_byte_leaves_whole_changes_only() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
-    let swap = vec![Edit::Remove(stored(1).rule.id()), Edit::Put(stored(2)), Edit::Put(stored(3))];
+    let swap = vec![
+        Edit::Remove(stored(1).rule.id()),
+        Edit::Put(stored(2)),
+        Edit::Put(stored(3)),
+    ];
     let mut states = vec![(0, Vec::new())];
-    for edits in [vec![Edit::Put(stored(1))], swap, vec![Edit::Remove(stored(2).rule.id())]] {
+    for edits in [
+        vec![Edit::Put(stored(1))],
+        swap,
+        vec![Edit::Remove(stored(2).rule.id())],
+    ] {
         commit(&mut store, edits);
         states.push((fs::read(store.path()).unwrap().len(), contents(&store)));
     }
@@ -76,7 +104,10 @@ fn damage_to_any_byte_is_reported_and_the_file_kept() {
         let store = store.unwrap();
         assert!(store.damage().is_some(), "byte {at}");
         assert!(store.rules().count() >= 1, "byte {at}");
-        assert_eq!(fs::read(folder.path().join("rules.journal.damaged-1")).unwrap(), bytes);
+        assert_eq!(
+            fs::read(folder.path().join("rules.journal.damaged-1")).unwrap(),
+            bytes
+        );
 
         let again = Store::open(folder.path()).unwrap();
         assert_eq!((again.damage(), contents(&again)), (None, contents(&store)));
@@ -85,7 +116,14 @@ fn damage_to_any_byte_is_reported_and_the_file_kept() {
 
 #[test]
 fn an_emptied_file_is_damage() {
-    assert!(open_bytes(b"").1.unwrap().damage().unwrap().contains("cut short"));
+    assert!(
+        open_bytes(b"")
+            .1
+            .unwrap()
+            .damage()
+            .unwrap()
+            .contains("cut short")
+    );
 }
 
 #[test]
@@ -94,7 +132,10 @@ fn a_later_format_is_left_alone() {
     let text = format!("{:08x} {header}\n", crc32fast::hash(header.as_bytes()));
     let (folder, store) = open_bytes(text.as_bytes());
     assert!(format!("{:#}", store.unwrap_err()).contains("later release"));
-    assert_eq!(fs::read_to_string(folder.path().join(FILE_NAME)).unwrap(), text);
+    assert_eq!(
+        fs::read_to_string(folder.path().join(FILE_NAME)).unwrap(),
+        text
+    );
 }
 
 #[test]
@@ -102,11 +143,19 @@ fn history_is_dropped_and_the_rules_kept() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
     commit(&mut store, (0..2000).map(stored).map(Edit::Put).collect());
-    commit(&mut store, (2..2000).map(|host| Edit::Remove(stored(host).rule.id())).collect());
+    commit(
+        &mut store,
+        (2..2000)
+            .map(|host| Edit::Remove(stored(host).rule.id()))
+            .collect(),
+    );
     store.compact().unwrap();
     commit(&mut store, vec![Edit::Put(stored(7))]);
     assert_eq!(fs::read_to_string(store.path()).unwrap().lines().count(), 4);
-    assert_eq!(contents(&Store::open(folder.path()).unwrap()), [0, 1, 7].map(stored));
+    assert_eq!(
+        contents(&Store::open(folder.path()).unwrap()),
+        [0, 1, 7].map(stored)
+    );
 }
 
 #[test]
@@ -116,5 +165,8 @@ fn a_journal_deleted_under_the_daemon_is_written_again() {
     commit(&mut store, vec![Edit::Put(stored(1))]);
     fs::remove_file(store.path()).unwrap();
     commit(&mut store, vec![Edit::Put(stored(2))]);
-    assert_eq!(contents(&Store::open(folder.path()).unwrap()), [1, 2].map(stored));
+    assert_eq!(
+        contents(&Store::open(folder.path()).unwrap()),
+        [1, 2].map(stored)
+    );
 }

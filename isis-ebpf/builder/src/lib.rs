@@ -31,19 +31,28 @@ impl Toolchain {
         let target = if is_big { TARGET_BIG } else { TARGET_LITTLE };
         let arch = env::var("CARGO_CFG_TARGET_ARCH").unwrap_or(env::consts::ARCH.into());
         let current = env::var_os("RUSTC").unwrap_or("rustc".into());
-        [current.into(), PathBuf::from(DEBIAN_RUSTC)].into_iter().find_map(|rustc: PathBuf| {
-            let sysroot = output(Command::new(&rustc).args(["--print", "sysroot"]))?;
-            let libraries = Path::new(sysroot.trim()).join("lib/rustlib");
-            let builds_core = !libraries.join(target).join("lib").is_dir();
-            let usable = !builds_core || libraries.join("src/rust/library/core").is_dir();
-            usable.then(|| Self { rustc, builds_core, target, arch: arch.clone() })
-        })
+        [current.into(), PathBuf::from(DEBIAN_RUSTC)]
+            .into_iter()
+            .find_map(|rustc: PathBuf| {
+                let sysroot = output(Command::new(&rustc).args(["--print", "sysroot"]))?;
+                let libraries = Path::new(sysroot.trim()).join("lib/rustlib");
+                let builds_core = !libraries.join(target).join("lib").is_dir();
+                let usable = !builds_core || libraries.join("src/rust/library/core").is_dir();
+                usable.then(|| Self {
+                    rustc,
+                    builds_core,
+                    target,
+                    arch: arch.clone(),
+                })
+            })
     }
 
     /// The major version of the compiler's LLVM, which bpf-linker must be able to read.
     pub fn llvm_major(&self) -> Option<u32> {
         let version = output(Command::new(&self.rustc).arg("-vV"))?;
-        let line = version.lines().find_map(|line| line.strip_prefix("LLVM version: "))?;
+        let line = version
+            .lines()
+            .find_map(|line| line.strip_prefix("LLVM version: "))?;
         line.split('.').next()?.parse().ok()
     }
 
@@ -64,7 +73,9 @@ impl Toolchain {
     pub fn lint(&self, workspace: &Path, target_dir: &Path) -> Result<(), String> {
         let driver = self.rustc.with_file_name("clippy-driver");
         let mut check = self.cargo("check", workspace, target_dir);
-        run(check.env("RUSTC_WORKSPACE_WRAPPER", driver).env("CLIPPY_ARGS", "-Dwarnings"))
+        run(check
+            .env("RUSTC_WORKSPACE_WRAPPER", driver)
+            .env("CLIPPY_ARGS", "-Dwarnings"))
     }
 
     fn cargo(&self, subcommand: &str, workspace: &Path, target_dir: &Path) -> Command {
@@ -72,18 +83,25 @@ impl Toolchain {
             OsString::from(format!("--cfg=bpf_target_arch=\"{}\"", self.arch)),
             "-Clink-arg=--btf".into(),
             "-Ctarget-cpu=v3".into(),
+            // Or clearing a key becomes a call that writes one octet at a time.
+            "-Clink-arg=--disable-expand-memcpy-in-order".into(),
         ];
-        if self.llvm_major() >= Some(22) {
-            // Or each header field is put together from single octets.
-            flags.push("-Clink-arg=--cpu-features=+allows-misaligned-mem-access".into());
-        }
         if let Some(linker) = linker() {
-            flags.push([OsString::from("-Clinker="), linker.into()].into_iter().collect());
+            flags.push(
+                [OsString::from("-Clinker="), linker.into()]
+                    .into_iter()
+                    .collect(),
+            );
         }
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
         cargo
             .current_dir(workspace)
-            .args([subcommand, "--package=isis-ebpf", "--bin=isis-xdp", "--features=program"])
+            .args([
+                subcommand,
+                "--package=isis-ebpf",
+                "--bin=isis-xdp",
+                "--features=program",
+            ])
             .args(["--profile=bpf", "--target", self.target, "--target-dir"])
             .arg(target_dir)
             .args(self.builds_core.then_some("-Zbuild-std=core"))
@@ -114,7 +132,10 @@ pub fn linker() -> Option<PathBuf> {
 }
 
 fn output(command: &mut Command) -> Option<String> {
-    let output = command.output().ok().filter(|output| output.status.success())?;
+    let output = command
+        .output()
+        .ok()
+        .filter(|output| output.status.success())?;
     String::from_utf8(output.stdout).ok()
 }
 

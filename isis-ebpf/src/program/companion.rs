@@ -29,7 +29,9 @@ const HEADERS: u32 = 512;
 /// another length and other flags, so a flow has a key without them.
 #[inline(always)]
 fn make_order_key(packet: &mut Packet, of_flow: bool) {
-    packet.key.0[word::SPARE] = u64::from(packet.is_ipv6) | u64::from(of_flow) << 1;
+    packet.key.0[word::SPARE] = of_flow.into();
+    // By the time that TC sees the frame, the kernel has taken out a VLAN tag.
+    packet.key.set(Field::IP_OFFSET, 0);
     if of_flow {
         packet.key.set(Field::LENGTH, 0);
         packet.key.set(Field::TCP_FLAGS, 0);
@@ -40,7 +42,12 @@ fn make_order_key(packet: &mut Packet, of_flow: bool) {
 #[inline(never)]
 pub fn order(packet: &mut Packet, actions: &RuleActions) -> bool {
     let until = Maps.now() + ORDER_LIFETIME;
-    let order = Order { pending: 1, until, next_hop: actions.next_hop, copy: actions.copy.into() };
+    let order = Order {
+        pending: 1,
+        until,
+        next_hop: actions.next_hop,
+        copy: actions.copy.into(),
+    };
     make_order_key(packet, false);
     let filed = file(packet, &order);
     if actions.whole_flow != 0 {
@@ -53,18 +60,25 @@ pub fn order(packet: &mut Packet, actions: &RuleActions) -> bool {
 #[inline(always)]
 fn file(packet: &Packet, order: &Order) -> bool {
     let known = ORDERS.get_ptr_mut(&packet.key);
-    if known.is_none() && ORDERS.insert(&packet.key, order, BPF_NOEXIST.into()).is_ok() {
+    if known.is_none()
+        && ORDERS
+            .insert(&packet.key, order, BPF_NOEXIST.into())
+            .is_ok()
+    {
         return true;
     }
     // Another CPU may have been first.
-    let Some(known) = known.or_else(|| ORDERS.get_ptr_mut(&packet.key)) else { return false };
+    let Some(known) = known.or_else(|| ORDERS.get_ptr_mut(&packet.key)) else {
+        return false;
+    };
     // SAFETY: the pointer is to a map value. Packets with one key get one order, so CPUs that
     // write at once write the same.
     unsafe {
         if (*known).until + ORDER_LIFETIME < order.until {
             (*known).pending = 0;
         }
-        ((*known).until, (*known).next_hop, (*known).copy) = (order.until, order.next_hop, order.copy);
+        ((*known).until, (*known).next_hop, (*known).copy) =
+            (order.until, order.next_hop, order.copy);
         atomic_xadd::<_, _, { Relaxed }>(&raw mut (*known).pending, 1_i64);
     }
     true
@@ -89,18 +103,21 @@ pub fn isis_forward(ctx: TcContext) -> i32 {
     unsafe {
         let is_merged = (*skb).gso_size != 0;
         make_order_key(&mut packet, is_merged);
-        let Some(order) = ORDERS.get_ptr_mut(&packet.key) else { return TC_ACT_UNSPEC };
+        let Some(order) = ORDERS.get_ptr_mut(&packet.key) else {
+            return TC_ACT_UNSPEC;
+        };
         if (*order).until < Maps.now() || (*order).pending <= 0 {
             return TC_ACT_UNSPEC;
         }
         atomic_xadd::<_, _, { Relaxed }>(&raw mut (*order).pending, -1_i64);
         let hop = maps::next_hop((*order).next_hop).filter(|hop| hop.ifindex != 0);
-        hop.and_then(|hop| send(skb, hop, (*order).copy != 0)).unwrap_or_else(|| {
-            if let Some(totals) = maps::totals() {
-                totals.forward_failed += 1;
-            }
-            TC_ACT_UNSPEC
-        })
+        hop.and_then(|hop| send(skb, hop, (*order).copy != 0))
+            .unwrap_or_else(|| {
+                if let Some(totals) = maps::totals() {
+                    totals.forward_failed += 1;
+                }
+                TC_ACT_UNSPEC
+            })
     }
 }
 

@@ -3,6 +3,7 @@
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_TX};
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_xdp_adjust_head};
 use aya_ebpf::programs::XdpContext;
+use isis_ebpf::key::Field;
 use isis_ebpf::maps::{NextHop, RuleActions, Slot, Totals};
 use isis_ebpf::parse::Packet;
 use isis_ebpf::walk::RuleState;
@@ -47,7 +48,10 @@ impl Plan {
         }
         // The tags belong to the link that the frame came in on. Cutting as much off the front
         // leaves the IP EtherType in its place.
-        let tags = packet.ip_offset.wrapping_sub(EthHdr::LEN as u32);
+        let tags = packet
+            .key
+            .get(Field::IP_OFFSET)
+            .wrapping_sub(EthHdr::LEN as u32);
         // SAFETY: no pointer into the frame is live, and `header_at` checks the new bounds.
         unsafe {
             if tags != 0 && bpf_xdp_adjust_head(ctx.ctx, tags.cast_signed()) != 0 {

@@ -15,12 +15,14 @@ mod mark;
 mod report;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
+use isis_ebpf::graph::{Ref, kind};
 use isis_ebpf::maps::{Totals, verdict};
 use isis_ebpf::parse::{Cursor, Packet, Parsed};
-use isis_ebpf::walk::{RuleState, Walk, fate};
+use isis_ebpf::walk::{Fate, RuleState, Walk, count, fate, root};
 
 use crate::maps::Maps;
 
@@ -37,61 +39,96 @@ pub fn isis_agent(ctx: XdpContext) -> u32 {
     XDP_PASS
 }
 
-#[repr(C)]
-struct Search {
-    packet: Packet,
-    walk: Walk,
-    graph: *const u8,
-}
-
+/// Settles a plain pass, discard or rate limit at once, and leaves the rest to [`follow`].
 #[xdp(frags)]
 pub fn isis_filter(ctx: XdpContext) -> u32 {
-    let (Some(memory), Some(totals)) = (maps::graph_memory(), maps::totals()) else {
-        return XDP_PASS;
-    };
-    // SAFETY: `memory` came from `graph_memory`.
-    let graph = unsafe { maps::graph(memory) };
     // SAFETY: the context gives the bounds of the frame's first buffer.
     let frame = unsafe { Cursor::from_raw(ctx.data() as _, ctx.data_end() as _) };
     let mut packet = Packet::default();
     let parsed = packet.parse(frame);
+    let (Some(memory), Some(totals)) = (maps::graph_memory(), maps::totals()) else {
+        return XDP_PASS;
+    };
     if matches!(parsed, Parsed::Partial | Parsed::Unreadable) {
         totals.unparsable += 1;
     }
+    // SAFETY: `memory` came from `graph_memory`.
+    let graph = unsafe { maps::graph(memory) };
+    let at = graph.search(root(graph, &packet, parsed), &packet.key);
 
-    let mut search = Search { packet, walk: Walk::start(graph, &packet, parsed), graph: memory };
-    if !search.walk.advance(graph, &search.packet, &Maps) {
-        // SAFETY: `go_on` takes a `Search`, and this one outlives the call.
-        unsafe { bpf_loop(MAX_ROUNDS, go_on as _, (&raw mut search).cast(), 0) };
-    }
-
-    let enforce = graph.header().enforce != 0;
-    match search.walk.fate.flags {
-        0 => {
-            totals.passed += 1;
+    let is_plain = || {
+        at.kind() == kind::HIT
+            && !at.has(fate::MARK | fate::REDIRECT | fate::SAMPLE)
+            && !Maps.is_captured(at.slot())
+    };
+    let flags = if at == Ref::END {
+        0
+    } else if is_plain() {
+        count(at, packet.length(), &Maps)
+    } else {
+        return follow(ctx.ctx, &mut packet, at, memory, totals);
+    };
+    if flags == fate::DROP {
+        totals.dropped += 1;
+        return if graph.header().enforce != 0 {
+            XDP_DROP
+        } else {
             XDP_PASS
-        }
-        fate::DROP => {
-            totals.dropped += 1;
-            if enforce { XDP_DROP } else { XDP_PASS }
-        }
-        _ => act(&ctx, &mut search, totals, enforce),
+        };
     }
+    if flags == fate::BROKEN {
+        report::missing_counters();
+    }
+    totals.passed += 1;
+    XDP_PASS
+}
+
+#[repr(C)]
+struct Search<'a> {
+    walk: Walk,
+    packet: &'a Packet,
+    graph: *const u8,
+}
+
+/// Goes on from `at` for as long as it takes, and carries out whatever the rules ask.
+#[inline(never)]
+fn follow(
+    ctx: *mut xdp_md,
+    packet: &mut Packet,
+    at: Ref,
+    memory: *const u8,
+    totals: &mut Totals,
+) -> u32 {
+    let mut search = Search {
+        walk: Walk::start(at),
+        packet,
+        graph: memory,
+    };
+    // SAFETY: `go_on` takes a `Search`, and this one outlives the call.
+    unsafe { bpf_loop(MAX_ROUNDS, go_on as _, (&raw mut search).cast(), 0) };
+    // SAFETY: `memory` came from `graph_memory`.
+    let enforce = unsafe { maps::graph(memory) }.header().enforce != 0;
+    let fate = search.walk.fate;
+    act(&XdpContext::new(ctx), packet, &fate, totals, enforce)
 }
 
 /// The body of `bpf_loop`, which stops at a result of one.
 extern "C" fn go_on(_round: u64, search: &mut Search) -> u64 {
     // SAFETY: the pointer came from `graph_memory`. The whole search sees this one rule set.
     let graph = unsafe { maps::graph(search.graph) };
-    search.walk.advance(graph, &search.packet, &Maps).into()
+    search.walk.advance(graph, search.packet, &Maps).into()
 }
 
-/// Everything but a plain pass or drop.
-#[inline(never)]
-fn act(ctx: &XdpContext, search: &mut Search, totals: &mut Totals, enforce: bool) -> u32 {
-    let (packet, wanted) = (&mut search.packet, &search.walk.fate);
+#[inline(always)]
+fn act(
+    ctx: &XdpContext,
+    packet: &mut Packet,
+    wanted: &Fate,
+    totals: &mut Totals,
+    enforce: bool,
+) -> u32 {
     if wanted.has(fate::BROKEN) {
-        report::missing_counters(ctx);
+        report::missing_counters();
     }
     totals.protected += u64::from(wanted.has(fate::PROTECTED));
     totals.long_chains += u64::from(wanted.has(fate::LONG_CHAIN));
@@ -130,8 +167,12 @@ fn act(ctx: &XdpContext, search: &mut Search, totals: &mut Totals, enforce: bool
         totals.passed += 1;
         return XDP_PASS;
     };
-    let Some(action) = (if enforce { plan.carry_out(ctx, packet) } else { Some(XDP_PASS) }) else {
-        report::forward_failed(ctx);
+    let Some(action) = (if enforce {
+        plan.carry_out(ctx, packet)
+    } else {
+        Some(XDP_PASS)
+    }) else {
+        report::forward_failed();
         totals.forward_failed += 1;
         totals.passed += 1;
         return XDP_PASS;

@@ -1,10 +1,13 @@
 //! The maps, and the rules' state in them.
 
 use core::intrinsics::{AtomicOrdering::Relaxed, atomic_cxchg, atomic_xadd};
+use core::ops::DerefMut;
 
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, LruHashMap, PerCpuArray, ProgramArray, RingBuf};
+use aya_ebpf::btf_maps::{
+    Array, ArrayOfMaps, HashMap, LruHashMap, PerCpuArray, ProgramArray, RingBuf,
+};
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::btf_map;
 use isis_ebpf::graph::{Graph, Header};
@@ -17,8 +20,9 @@ use isis_ebpf::maps::{
 use isis_ebpf::walk::RuleState;
 
 /// The size of the graph less one. The agent sets it, and makes `current_graph` to match.
+/// LLVM lets equal constants share memory with this, so its first value is one that no other has.
 #[unsafe(no_mangle)]
-static GRAPH_MASK: Global<u32> = Global::new(0);
+static GRAPH_MASK: Global<u32> = Global::new(0x1515_1515);
 
 #[btf_map(name = "filter")]
 pub static FILTER: ProgramArray<1> = ProgramArray::new();
@@ -53,7 +57,9 @@ pub static SAMPLES: RingBuf<Sample, { 1 << 20 }> = RingBuf::new();
 
 #[inline(always)]
 pub fn graph_memory() -> Option<*const u8> {
-    CURRENT_GRAPH.get_value_ptr_mut(0, &0).map(|header| header.cast_const().cast())
+    CURRENT_GRAPH
+        .get_value_ptr_mut(0, &0)
+        .map(|header| header.cast_const().cast())
 }
 
 /// # Safety
@@ -137,10 +143,10 @@ impl RuleState for Maps {
     }
 
     #[inline(always)]
-    fn counters<T>(&self, slot: Slot, update: impl FnOnce(&mut RuleCounters) -> T) -> Option<T> {
+    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>> {
         let counters = COUNTERS.get_value_ptr_mut(slot.segment(), &slot.index())?;
         // SAFETY: the value is this CPU's.
-        Some(update(unsafe { &mut *counters }))
+        Some(unsafe { &mut *counters })
     }
 
     #[inline(always)]
@@ -149,7 +155,10 @@ impl RuleState for Maps {
         // SAFETY: the pointer is to a map value, whose actions are constant while the slot is in use.
         unsafe {
             let clocks = (&raw mut (*record).spent_until).cast::<u64>();
-            Some((&(*record).actions, [SharedClock::new(clocks), SharedClock::new(clocks.add(1))]))
+            Some((
+                &(*record).actions,
+                [SharedClock::new(clocks), SharedClock::new(clocks.add(1))],
+            ))
         }
     }
 

@@ -8,15 +8,17 @@ use crate::header_at;
 
 #[inline(always)]
 pub fn set_dscp(ctx: &XdpContext, packet: &mut Packet, dscp: u8) {
-    let Some(header) = header_at::<12>(ctx, packet.ip_offset) else { return };
+    let Some(header) = header_at::<12>(ctx, packet.key.get(Field::IP_OFFSET)) else {
+        return;
+    };
     // SAFETY: `header_at` checked the bounds, and nothing else refers to the frame.
     let header = unsafe { &mut *header };
     let old = u16::from_be_bytes([header[0], header[1]]);
     packet.key.set(Field::DSCP, (dscp & 0x3f).into());
-    let shift = if packet.is_ipv6 { 6 } else { 2 };
+    let shift = if packet.is_ipv6() { 6 } else { 2 };
     let new = old & !(0x3f << shift) | u16::from(dscp & 0x3f) << shift;
     [header[0], header[1]] = new.to_be_bytes();
-    if !packet.is_ipv6 && new != old {
+    if !packet.is_ipv6() && new != old {
         // RFC 1624, equation 3. A checksum that was wrong stays wrong.
         let checksum = u16::from_be_bytes([header[10], header[11]]);
         let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);

@@ -15,7 +15,9 @@ const LOG_INTERVAL: u64 = 60 * SECOND;
 /// Returns whether the rate and the ring buffer had room.
 #[inline(never)]
 pub fn sample(ctx: &XdpContext, slot: Slot, verdict: u8, captured: bool) -> bool {
-    let Some(control) = maps::control() else { return false };
+    let Some(control) = maps::control() else {
+        return false;
+    };
     // SAFETY: both clocks are in a map value.
     let clock = unsafe {
         SharedClock::new(match captured {
@@ -26,8 +28,12 @@ pub fn sample(ctx: &XdpContext, slot: Slot, verdict: u8, captured: bool) -> bool
     if spend(&clock, Maps.now(), SECOND, SECOND / SAMPLES_PER_SECOND).is_err() {
         return false;
     }
-    let Some(rule_id) = maps::rule_id(slot) else { return false };
-    let Some(mut entry) = maps::SAMPLES.reserve(0) else { return false };
+    let Some(rule_id) = maps::rule_id(slot) else {
+        return false;
+    };
+    let Some(mut entry) = maps::SAMPLES.reserve(0) else {
+        return false;
+    };
     let sample = entry.as_mut_ptr();
     // SAFETY: `sample` is reserved for us, and no more is copied than `frame` holds. The agent
     // reads only the fields and octets that are written here.
@@ -49,16 +55,22 @@ pub fn sample(ctx: &XdpContext, slot: Slot, verdict: u8, captured: bool) -> bool
 }
 
 #[inline(never)]
-pub fn missing_counters(ctx: &XdpContext) {
+pub fn missing_counters() {
     if may_log() {
-        warn!(ctx, "a rule has no counters, so its packets pass; restart the agent");
+        warn!(
+            (),
+            "a rule has no counters, so its packets pass; restart the agent"
+        );
     }
 }
 
 #[inline(never)]
-pub fn forward_failed(ctx: &XdpContext) {
+pub fn forward_failed() {
     if may_log() {
-        warn!(ctx, "a redirect or copy failed, and the packet passes; see forward_failed");
+        warn!(
+            (),
+            "a redirect or copy failed, and the packet passes; see forward_failed"
+        );
     }
 }
 

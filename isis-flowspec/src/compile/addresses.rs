@@ -41,7 +41,12 @@ impl Entry {
             }
         }
         let nlri = filter.nlri();
-        Self { prefixes, clauses: all.intern(filter, &nlri[nlri.len() - rest..]), hit, continues }
+        Self {
+            prefixes,
+            clauses: all.intern(filter, &nlri[nlri.len() - rest..]),
+            hit,
+            continues,
+        }
     }
 }
 
@@ -59,28 +64,42 @@ impl Builder<'_> {
         // RFC 8956 section 4: lower offsets come first, and rules without the prefix last.
         let offset = |entry: &Entry| entry.prefixes[which].map(|prefix| prefix.offset());
         let runs = entries.chunk_by(|a, b| offset(a) == offset(b));
-        runs.rev().fold(miss, |miss, run| match run[0].prefixes[which] {
-            Some(prefix) => {
-                let start = u32::from(prefix.family().address_bits()) * which as u32;
-                self.by_prefix(which, Address { start }, run, miss)
-            }
-            None => self.by_address(which + 1, run, miss),
-        })
+        runs.rev()
+            .fold(miss, |miss, run| match run[0].prefixes[which] {
+                Some(prefix) => {
+                    let start = u32::from(prefix.family().address_bits()) * which as u32;
+                    self.by_prefix(which, Address { start }, run, miss)
+                }
+                None => self.by_address(which + 1, run, miss),
+            })
     }
 
     fn by_prefix(&mut self, which: usize, address: Address, run: &[Entry], miss: Target) -> Target {
         let mut points: Vec<EntryPoint> = Vec::new();
         let mut around: Vec<EntryPoint> = Vec::new();
         // Backwards, every prefix comes before those inside it.
-        for group in run.chunk_by(|a, b| a.prefixes[which] == b.prefixes[which]).rev() {
-            let Some(prefix) = group[0].prefixes[which] else { continue };
+        for group in run
+            .chunk_by(|a, b| a.prefixes[which] == b.prefixes[which])
+            .rev()
+        {
+            let Some(prefix) = group[0].prefixes[which] else {
+                continue;
+            };
             let (bits, length) = (prefix.bits(), prefix.length().into());
             while around.pop_if(|outer| !outer.contains(bits)).is_some() {}
             let outer = around.last().map_or(miss, |outer| outer.target);
             let rules = self.by_address(which + 1, group, outer);
             let target = address.guard(&mut self.arena, prefix, rules, outer);
-            around.push(EntryPoint { bits, length, target });
-            points.push(EntryPoint { bits, length, target });
+            around.push(EntryPoint {
+                bits,
+                length,
+                target,
+            });
+            points.push(EntryPoint {
+                bits,
+                length,
+                target,
+            });
         }
         address.trie(&mut self.arena, &points, miss)
     }
@@ -108,7 +127,10 @@ struct Address {
 impl Address {
     fn guard(self, arena: &mut Arena, prefix: Prefix, yes: Target, no: Target) -> Target {
         let word = word::ADDRESSES + self.start as usize / 64;
-        let (mask, value) = (prefix.mask() >> (self.start % 64), prefix.bits() >> (self.start % 64));
+        let (mask, value) = (
+            prefix.mask() >> (self.start % 64),
+            prefix.bits() >> (self.start % 64),
+        );
         let low = arena.sole_guard(word + 1, mask as u64, value as u64, yes, no);
         arena.sole_guard(word, (mask >> 64) as u64, (value >> 64) as u64, low, no)
     }
@@ -121,7 +143,9 @@ impl Address {
         {
             (fallback, points) = (first.target, rest);
         }
-        let [first, .., last] = points else { return fallback };
+        let [first, .., last] = points else {
+            return fallback;
+        };
 
         let skipped = (first.bits ^ last.bits).leading_zeros();
         let longest = points.iter().map(|point| point.length).max().unwrap_or(0);
@@ -149,7 +173,10 @@ impl Address {
             }
         }
 
-        let table = Table { shift: 64 - position % 64 - width, mask: (1 << width) - 1 };
+        let table = Table {
+            shift: 64 - position % 64 - width,
+            mask: (1 << width) - 1,
+        };
         let at = arena.node(kind::TABLE, word::ADDRESSES + position as usize / 64, table);
         arena.add(&cells.iter().map(|cell| cell.at).collect::<Vec<_>>());
         Target::before(at, cells)

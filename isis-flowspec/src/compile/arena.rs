@@ -1,11 +1,10 @@
 //! The memory that a graph is written into.
 
 use bytemuck::Pod;
-use isis_ebpf::graph::{Chain, Guard, Header, Interval, MAX_BYTES, Ranges, Ref, SLACK, Test, kind};
+use isis_ebpf::graph::{Chain, Guard, Header, MAX_BYTES, Ranges, Ref, SLACK, Test, kind};
 use isis_ebpf::key::Field;
-use rustc_hash::FxHashMap;
 
-use super::values::Values;
+use super::values::Interval;
 
 /// The smallest graph. Each size needs a program of its own, so small sets all get the same.
 const MIN_BYTES: usize = 256 << 10;
@@ -24,21 +23,29 @@ impl Target {
 
     /// The node `at`, which leads to `next`.
     pub fn before(at: Ref, next: impl IntoIterator<Item = Target>) -> Self {
-        Self { at, steps: 1 + next.into_iter().map(|target| target.steps).max().unwrap_or(0) }
+        Self {
+            at,
+            steps: 1 + next
+                .into_iter()
+                .map(|target| target.steps)
+                .max()
+                .unwrap_or(0),
+        }
     }
 }
 
 pub struct Arena {
     words: Vec<u64>,
     overflowed: bool,
-    /// Where each set of values that a [`Ranges`] node needed is already stored.
-    intervals: FxHashMap<Values, u32>,
 }
 
 impl Arena {
     pub fn new() -> Self {
         let words = vec![0; size_of::<Header>().div_ceil(8)];
-        Self { words, overflowed: false, intervals: FxHashMap::default() }
+        Self {
+            words,
+            overflowed: false,
+        }
     }
 
     /// The offset of the next thing to be added.
@@ -77,14 +84,22 @@ impl Arena {
         if next.at == Ref::END {
             return Target::result(hit);
         }
-        Target::before(self.node(kind::CHAIN, 0, Chain { hit, next: next.at }), [next])
+        Target::before(
+            self.node(kind::CHAIN, 0, Chain { hit, next: next.at }),
+            [next],
+        )
     }
 
     pub fn guard(&mut self, word: usize, mask: u64, value: u64, yes: Target, no: Target) -> Target {
         if mask == 0 || yes == no {
             return yes;
         }
-        let guard = Guard { value, mask, yes: yes.at, no: no.at };
+        let guard = Guard {
+            value,
+            mask,
+            yes: yes.at,
+            no: no.at,
+        };
         Target::before(self.node(kind::GUARD, word, guard), [yes, no])
     }
 
@@ -112,21 +127,52 @@ impl Arena {
     }
 
     pub fn test(&mut self, test: Test, yes: Target, no: Target) -> Target {
-        Target::before(self.node(kind::TEST, 0, Test { yes: yes.at, no: no.at, ..test }), [yes, no])
+        Target::before(
+            self.node(
+                kind::TEST,
+                0,
+                Test {
+                    yes: yes.at,
+                    no: no.at,
+                    ..test
+                },
+            ),
+            [yes, no],
+        )
     }
 
-    /// `values` is not empty.
-    pub fn ranges(&mut self, field: Field, values: &Values, yes: Target, no: Target) -> Target {
-        let count = values.intervals().len().next_power_of_two();
-        let intervals = self.intervals.get(values).copied().unwrap_or_else(|| {
-            let mut padded: Vec<Interval> = values.intervals().to_vec();
-            padded.resize(count, values.intervals()[padded.len() - 1]);
-            let offset = self.add(&padded);
-            self.intervals.insert(values.clone(), offset);
-            offset
-        });
-        let (shift, mask, half) = (field.shift, field.max(), count as u32 / 2);
-        let node = Ranges { shift, mask, intervals, half, yes: yes.at, no: no.at };
+    /// `intervals` are sorted, and at least one. Many are found by halving.
+    pub fn ranges(
+        &mut self,
+        field: Field,
+        intervals: &[Interval],
+        yes: Target,
+        no: Target,
+    ) -> Target {
+        if intervals.len() > Ranges::INTERVALS {
+            let nodes = intervals.len().div_ceil(Ranges::INTERVALS);
+            let (low, high) = intervals.split_at(nodes / 2 * Ranges::INTERVALS);
+            let upper = Interval {
+                first: high[0].first,
+                last: field.max(),
+            };
+            let [low, high] = [low, high].map(|half| self.ranges(field, half, yes, no));
+            return self.ranges(field, &[upper], high, low);
+        }
+        let (mut from, mut to) = ([Ranges::CARRIES; 2], [Ranges::CARRIES; 2]);
+        for (lane, interval) in intervals.iter().cycle().take(Ranges::INTERVALS).enumerate() {
+            let shift = lane as u32 / 2 * Ranges::LANE_BITS;
+            from[lane % 2] -= u64::from(interval.first) << shift;
+            to[lane % 2] += u64::from(interval.last) << shift;
+        }
+        let node = Ranges {
+            shift: field.shift,
+            mask: field.max(),
+            from,
+            to,
+            yes: yes.at,
+            no: no.at,
+        };
         Target::before(self.node(kind::RANGES, field.word, node), [yes, no])
     }
 
@@ -134,7 +180,8 @@ impl Arena {
     pub fn finish(mut self, header: Header) -> Option<(Vec<u64>, usize)> {
         self.overwrite(0, &[header]);
         let used = self.end() as usize;
-        self.words.resize((used.next_power_of_two().max(MIN_BYTES) + SLACK) / 8, 0);
+        self.words
+            .resize((used.next_power_of_two().max(MIN_BYTES) + SLACK) / 8, 0);
         (!self.overflowed).then_some((self.words, used))
     }
 }

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use isis_ebpf::graph::{Interval, Ref, Test};
+use isis_ebpf::graph::{Ref, Test};
 use isis_ebpf::key::{Field, found, word};
 use rustc_hash::FxHashMap;
 
 use super::arena::{Arena, Target};
-use super::values::{Literal, Pattern, Values};
+use super::values::{Interval, Literal, Pattern, Values};
 use crate::{Component, ComponentKind, Family, Filter};
 
 /// The fields of [`Clause::numbers`]. The first four are [`Field::RANGED`].
@@ -44,7 +44,11 @@ pub struct Clause {
 impl Clause {
     pub const ANYTHING: Self = Self {
         numbers: [const { None }; 6],
-        found: Literal { mask: 0, value: 0, equal: true },
+        found: Literal {
+            mask: 0,
+            value: 0,
+            equal: true,
+        },
         fragment: None,
         tcp_flags: None,
         mirrored: false,
@@ -57,7 +61,9 @@ impl Clause {
         let mut either_port = None;
         let (mut ports, mut icmp) = (false, false);
         for component in filter.components() {
-            let Component::Terms(kind, terms) = component else { continue };
+            let Component::Terms(kind, terms) = component else {
+                continue;
+            };
             let (index, max) = match kind {
                 ComponentKind::Fragment => {
                     clause.fragment = Some(Pattern::of(kind, terms, Field::FRAGMENT));
@@ -82,13 +88,20 @@ impl Clause {
                 ComponentKind::Dscp => (DSCP, Field::DSCP.max()),
                 ComponentKind::FlowLabel => (FLOW_LABEL, Field::FLOW_LABEL.max()),
             };
-            ports |= matches!(kind, ComponentKind::SourcePort | ComponentKind::DestinationPort);
+            ports |= matches!(
+                kind,
+                ComponentKind::SourcePort | ComponentKind::DestinationPort
+            );
             icmp |= matches!(kind, ComponentKind::IcmpType | ComponentKind::IcmpCode);
             clause.narrow(index, &Values::of(kind, terms, max));
         }
 
         if icmp {
-            let number = if filter.family() == Family::Ipv4 { 1 } else { 58 };
+            let number = if filter.family() == Family::Ipv4 {
+                1
+            } else {
+                58
+            };
             clause.need_header(Field::FOUND.max(), found::ICMP, &[number]);
         }
         if clause.tcp_flags.is_some() {
@@ -99,7 +112,10 @@ impl Clause {
 
         let mut clauses = vec![clause];
         if let Some(port) = either_port {
-            let mut mirror = Self { mirrored: true, ..clauses[0].clone() };
+            let mut mirror = Self {
+                mirrored: true,
+                ..clauses[0].clone()
+            };
             clauses[0].narrow(SOURCE_PORT, &port);
             mirror.narrow(SOURCE_PORT, &port.complement(0xffff));
             mirror.narrow(DESTINATION_PORT, &port);
@@ -127,7 +143,10 @@ impl Clause {
 
     fn hull(&self, index: usize) -> Interval {
         let hull = self.numbers[index].as_ref().and_then(Values::hull);
-        hull.unwrap_or(Interval { first: 0, last: NUMBERS[index].max() })
+        hull.unwrap_or(Interval {
+            first: 0,
+            last: NUMBERS[index].max(),
+        })
     }
 
     fn narrow(&mut self, index: usize, allowed: &Values) {
@@ -135,14 +154,23 @@ impl Clause {
             Some(values) => values.intersection(allowed),
             None => allowed.clone(),
         };
-        let everything = [Interval { first: 0, last: NUMBERS[index].max() }];
+        let everything = [Interval {
+            first: 0,
+            last: NUMBERS[index].max(),
+        }];
         self.numbers[index] = (values.intervals() != everything).then_some(values);
     }
 
     /// Asks for a transport header, which only packets of `protocols` can have.
     fn need_header(&mut self, mask: u32, value: u32, protocols: &[u32]) {
-        self.found = Literal { mask, value, equal: true };
-        let singles = protocols.iter().map(|&first| Interval { first, last: first });
+        self.found = Literal {
+            mask,
+            value,
+            equal: true,
+        };
+        let singles = protocols
+            .iter()
+            .map(|&first| Interval { first, last: first });
         self.narrow(PROTOCOL, &Values::union(singles.collect()));
     }
 
@@ -150,7 +178,14 @@ impl Clause {
     /// usual clause; nodes behind it check whatever is neither a single range nor a single mask.
     pub fn emit(&self, arena: &mut Arena, mut yes: Target, no: Target) -> Target {
         let (from, to) = (Field::CARRIES, Field::CARRIES);
-        let mut test = Test { from, to, value: 0, mask: 0, yes: Ref::END, no: Ref::END };
+        let mut test = Test {
+            from,
+            to,
+            value: 0,
+            mask: 0,
+            yes: Ref::END,
+            no: Ref::END,
+        };
         let mut needs_test = false;
         let mut require = |field: Field, literal: Literal| {
             test.mask |= field.place(literal.mask) as u32;
@@ -158,7 +193,10 @@ impl Clause {
         };
         require(Field::FOUND, self.found);
 
-        for (field, pattern) in [(Field::FRAGMENT, &self.fragment), (Field::TCP_FLAGS, &self.tcp_flags)] {
+        for (field, pattern) in [
+            (Field::FRAGMENT, &self.fragment),
+            (Field::TCP_FLAGS, &self.tcp_flags),
+        ] {
             let Some(pattern) = pattern else { continue };
             match pattern.as_literal() {
                 Some(literal) => require(field, literal),
@@ -173,9 +211,16 @@ impl Clause {
                 // Having ports already says "TCP or UDP".
                 [_, _] if field == Field::PROTOCOL && self.found.mask != 0 => {}
                 [Interval { first, last }] if field == Field::DSCP && first == last => {
-                    require(field, Literal { mask: field.max(), value: first, equal: true });
+                    require(
+                        field,
+                        Literal {
+                            mask: field.max(),
+                            value: first,
+                            equal: true,
+                        },
+                    );
                 }
-                _ => yes = arena.ranges(field, values, yes, no),
+                _ => yes = arena.ranges(field, values.intervals(), yes, no),
             }
         }
         for (index, field) in Field::RANGED.into_iter().enumerate() {
@@ -183,15 +228,29 @@ impl Clause {
             test.from -= field.place(hull.first);
             test.to += field.place(hull.last);
         }
-        if needs_test || test.mask != 0 { arena.test(test, yes, no) } else { yes }
+        if needs_test || test.mask != 0 {
+            arena.test(test, yes, no)
+        } else {
+            yes
+        }
     }
 }
 
-fn emit_pattern(arena: &mut Arena, field: Field, pattern: &Pattern, yes: Target, no: Target) -> Target {
+fn emit_pattern(
+    arena: &mut Arena,
+    field: Field,
+    pattern: &Pattern,
+    yes: Target,
+    no: Target,
+) -> Target {
     pattern.0.iter().rev().fold(no, |otherwise, literals| {
         literals.iter().rev().fold(yes, |then, literal| {
             let (mask, value) = (field.place(literal.mask), field.place(literal.value));
-            let (equal, unequal) = if literal.equal { (then, otherwise) } else { (otherwise, then) };
+            let (equal, unequal) = if literal.equal {
+                (then, otherwise)
+            } else {
+                (otherwise, then)
+            };
             arena.guard(field.word, mask, value, equal, unequal)
         })
     })
@@ -210,11 +269,14 @@ pub struct Clauses<'a> {
 impl<'a> Clauses<'a> {
     /// The clauses of `filter`, whose NLRI ends in `rest` after its prefixes.
     pub fn intern(&mut self, filter: &Filter, rest: &'a [u8]) -> Range<ClauseId> {
-        let known = self.known.entry((filter.family(), rest)).or_insert_with(|| {
-            let start = self.all.len() as ClauseId;
-            self.all.extend(Clause::of(filter));
-            start..self.all.len() as ClauseId
-        });
+        let known = self
+            .known
+            .entry((filter.family(), rest))
+            .or_insert_with(|| {
+                let start = self.all.len() as ClauseId;
+                self.all.extend(Clause::of(filter));
+                start..self.all.len() as ClauseId
+            });
         known.clone()
     }
 

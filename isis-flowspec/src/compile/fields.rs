@@ -33,9 +33,12 @@ impl Candidate<'_> {
 
 impl Builder<'_> {
     pub fn fields(&mut self, entries: &[Entry], miss: Target) -> Target {
-        let candidates = entries
-            .iter()
-            .flat_map(|entry| entry.clauses.clone().map(move |clause| Candidate { clause, entry }));
+        let candidates = entries.iter().flat_map(|entry| {
+            entry
+                .clauses
+                .clone()
+                .map(move |clause| Candidate { clause, entry })
+        });
         match entries {
             [_] => self.list(candidates, miss),
             _ => self.choose(&candidates.collect::<Vec<_>>(), miss),
@@ -47,7 +50,9 @@ impl Builder<'_> {
             return self.list(candidates.iter().copied(), miss);
         }
         if candidates.len() <= MAX_CANDIDATES
-            && let Some(target) = self.blocks.emit(&mut self.arena, &self.clauses, candidates, miss)
+            && let Some(target) = self
+                .blocks
+                .emit(&mut self.arena, &self.clauses, candidates, miss)
         {
             return target;
         }
@@ -65,19 +70,25 @@ impl Builder<'_> {
     ) -> Target {
         candidates.rev().fold(miss, |next, candidate| {
             let result = candidate.result(&mut self.arena, |_| next);
-            self.clauses.get(candidate.clause).emit(&mut self.arena, result, next)
+            self.clauses
+                .get(candidate.clause)
+                .emit(&mut self.arena, result, next)
         })
     }
 
     /// Sends to `outside` packets that can satisfy none of `candidates`.
     fn gate(&mut self, candidates: &[Candidate], inside: Target, outside: Target) -> Target {
         // The two halves of `port` are narrow in different fields, so each kind gets its own test.
-        [true, false].into_iter().fold(outside, |otherwise, mirrored| {
-            let clauses = candidates.iter().map(|candidate| self.clauses.get(candidate.clause));
-            match Clause::around(clauses.filter(|clause| clause.mirrored == mirrored)) {
-                Some(around) => around.emit(&mut self.arena, inside, otherwise),
-                None => otherwise,
-            }
-        })
+        [true, false]
+            .into_iter()
+            .fold(outside, |otherwise, mirrored| {
+                let clauses = candidates
+                    .iter()
+                    .map(|candidate| self.clauses.get(candidate.clause));
+                match Clause::around(clauses.filter(|clause| clause.mirrored == mirrored)) {
+                    Some(around) => around.emit(&mut self.arena, inside, otherwise),
+                    None => otherwise,
+                }
+            })
     }
 }

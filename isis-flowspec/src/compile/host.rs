@@ -1,13 +1,14 @@
 //! Runs the kernel's parser, classifier and rate limiter on the host.
 
 use std::cell::{Cell, RefCell};
+use std::ops::DerefMut;
 use std::time::Duration;
 
 use isis_ebpf::graph::kind;
 use isis_ebpf::limit::RULE_BURST;
 use isis_ebpf::maps::{RuleActions, RuleCounters, Slot};
 use isis_ebpf::parse::{Cursor, Packet, Parsed};
-use isis_ebpf::walk::{Fate, RuleState, Walk};
+use isis_ebpf::walk::{Fate, RuleState, Walk, root};
 
 use super::{CompileError, Compiled, Policy, compile, record};
 use crate::Rule;
@@ -31,8 +32,15 @@ impl HostFilter {
     /// `rules` are sorted by precedence.
     pub fn new(rules: &[Rule], policy: &Policy) -> Result<Self, CompileError> {
         let compiled = compile(rules, (0..).map(Slot), policy)?;
-        let slot = |rule| SlotState { actions: record(rule, 0).actions, ..SlotState::default() };
-        let state = State { slots: rules.iter().map(slot).collect(), now: 0, met: RefCell::default() };
+        let slot = |rule| SlotState {
+            actions: record(rule, 0).actions,
+            ..SlotState::default()
+        };
+        let state = State {
+            slots: rules.iter().map(slot).collect(),
+            now: 0,
+            met: RefCell::default(),
+        };
         Ok(Self { compiled, state })
     }
 
@@ -43,13 +51,17 @@ impl HostFilter {
         self.state.now = self.state.now.max(now);
         let (graph, mut packet) = (self.compiled.graph(), Packet::default());
         let parsed = packet.parse(Cursor::new(frame));
-        let mut walk = Walk::start(graph, &packet, parsed);
+        let mut walk = Walk::start(root(graph, &packet, parsed));
         while !walk.advance(graph, &packet, &self.state) {}
-        Outcome { parsed, fate: walk.fate, met: self.state.met.take() }
+        Outcome {
+            parsed,
+            fate: walk.fate,
+            met: self.state.met.take(),
+        }
     }
 
     pub fn counters(&self, rule: usize) -> RuleCounters {
-        self.state.slots[rule].counters.get()
+        *self.state.slots[rule].counters.borrow()
     }
 
     pub fn compiled(&self) -> &Compiled {
@@ -59,8 +71,8 @@ impl HostFilter {
     /// How many nodes of each [`kind`] a well-formed frame visits before its first result.
     pub fn nodes_visited(&self, frame: &[u8]) -> [u32; kind::VECTORS as usize + 1] {
         let (graph, mut packet) = (self.compiled.graph(), Packet::default());
-        packet.parse(Cursor::new(frame));
-        let mut at = graph.header().whole[usize::from(packet.is_ipv6)];
+        let parsed = packet.parse(Cursor::new(frame));
+        let mut at = root(graph, &packet, parsed);
         let mut visited = [0; _];
         while !at.is_result() {
             visited[at.kind() as usize] += 1;
@@ -75,7 +87,7 @@ impl HostFilter {
 struct SlotState {
     actions: RuleActions,
     clocks: [Cell<u64>; 2],
-    counters: Cell<RuleCounters>,
+    counters: RefCell<RuleCounters>,
 }
 
 struct State {
@@ -91,13 +103,10 @@ impl RuleState for State {
         self.now
     }
 
-    fn counters<T>(&self, slot: Slot, update: impl FnOnce(&mut RuleCounters) -> T) -> Option<T> {
-        let cell = &self.slots.get(slot.0 as usize)?.counters;
+    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>> {
+        let counters = self.slots.get(slot.0 as usize)?.counters.borrow_mut();
         self.met.borrow_mut().push(slot.0 as usize);
-        let mut counters = cell.get();
-        let result = update(&mut counters);
-        cell.set(counters);
-        Some(result)
+        Some(counters)
     }
 
     fn record(&self, slot: Slot) -> Option<(&RuleActions, [&Cell<u64>; 2])> {

@@ -41,7 +41,11 @@ pub struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { protect: Vec::new(), discard_unparsable: false, enforce: true }
+        Self {
+            protect: Vec::new(),
+            discard_unparsable: false,
+            enforce: true,
+        }
     }
 }
 
@@ -95,9 +99,18 @@ pub fn compile(
         entries[rule.filter.family() as usize].push(entry);
     }
 
-    let unreadable = if policy.discard_unparsable { Ref::UNPARSABLE } else { Ref::END };
+    let unreadable = if policy.discard_unparsable {
+        Ref::UNPARSABLE
+    } else {
+        Ref::END
+    };
     let enforce = policy.enforce.into();
-    let mut header = Header { whole: [Ref::END; 2], partial: [Ref::END; 2], unreadable, enforce };
+    let mut header = Header {
+        whole: [Ref::END; 2],
+        partial: [Ref::END; 2],
+        unreadable,
+        enforce,
+    };
     let mut worst_steps = 0;
     for family in Family::ALL {
         let protected: Vec<_> = (protect.iter().filter(|filter| filter.family() == family))
@@ -114,14 +127,29 @@ pub fn compile(
         worst_steps = worst_steps.max(whole.steps);
     }
     let (memory, used_bytes) = builder.arena.finish(header).ok_or(CompileError::TooLarge)?;
-    Ok(Compiled { memory, used_bytes, worst_steps })
+    Ok(Compiled {
+        memory,
+        used_bytes,
+        worst_steps,
+    })
 }
 
 /// The record for the slot of `rule`. `next_hop` is the key of its redirect target, if it has one.
 pub fn record(rule: &Rule, next_hop: u32) -> RuleRecord {
-    let Actions { byte_rate, packet_rate, mark, redirect, sample, continues } = rule.actions;
+    let Actions {
+        byte_rate,
+        packet_rate,
+        mark,
+        redirect,
+        sample,
+        continues,
+    } = rule.actions;
     let [bytes, packets] = [byte_rate, packet_rate].map(|rate| rate.map(Rate::per_second));
-    let varies_in_flow = || [PacketLength, TcpFlags].iter().any(|&kind| rule.filter.terms(kind).is_some());
+    let varies_in_flow = || {
+        [PacketLength, TcpFlags]
+            .iter()
+            .any(|&kind| rule.filter.terms(kind).is_some())
+    };
     let actions = RuleActions {
         byte_price: bytes.map_or(0, |rate| price(rate, Field::LENGTH.max())),
         packet_price: packets.map_or(0, |rate| price(rate, 1)),
@@ -137,7 +165,11 @@ pub fn record(rule: &Rule, next_hop: u32) -> RuleRecord {
         whole_flow: (redirect.is_some() && !varies_in_flow()).into(),
         reserved: 0,
     };
-    RuleRecord { id: rule.id().0, actions, spent_until: [0; 2] }
+    RuleRecord {
+        id: rule.id().0,
+        actions,
+        spent_until: [0; 2],
+    }
 }
 
 /// The result for a rule, and whether the search goes on after it.
@@ -163,6 +195,10 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn new(rules: usize) -> Self {
-        Self { arena: Arena::new(), clauses: Clauses::default(), blocks: Blocks::new(rules) }
+        Self {
+            arena: Arena::new(),
+            clauses: Clauses::default(),
+            blocks: Blocks::new(rules),
+        }
     }
 }

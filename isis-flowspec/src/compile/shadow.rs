@@ -17,11 +17,17 @@ pub fn shadowed(rules: &[Rule]) -> Vec<(usize, usize)> {
     for group in rules.chunk_by(|a, b| addresses(a) == addresses(b)) {
         if group.len() > 1 {
             let clauses: Vec<_> = group.iter().map(|rule| Clause::of(&rule.filter)).collect();
-            for (later, inner) in clauses.iter().enumerate().filter(|(_, inner)| !inner.is_empty()) {
+            for (later, inner) in clauses
+                .iter()
+                .enumerate()
+                .filter(|(_, inner)| !inner.is_empty())
+            {
                 let cover = (later.saturating_sub(LOOK_BACK)..later).find(|&earlier| {
                     let actions = &group[earlier].actions;
                     (actions.discards() || !actions.continues)
-                        && inner.iter().all(|inner| clauses[earlier].iter().any(|c| covers(c, inner)))
+                        && inner
+                            .iter()
+                            .all(|inner| clauses[earlier].iter().any(|c| covers(c, inner)))
                 });
                 found.extend(cover.map(|earlier| (start + later, start + earlier)));
             }
@@ -33,13 +39,20 @@ pub fn shadowed(rules: &[Rule]) -> Vec<(usize, usize)> {
 
 fn addresses(rule: &Rule) -> (crate::Family, [Option<Prefix>; 2]) {
     let prefixes = [rule.filter.destination(), rule.filter.source()];
-    (rule.filter.family(), prefixes.map(|prefix| prefix.filter(|prefix| prefix.length() > 0)))
+    (
+        rule.filter.family(),
+        prefixes.map(|prefix| prefix.filter(|prefix| prefix.length() > 0)),
+    )
 }
 
 fn covers(outer: &Clause, inner: &Clause) -> bool {
     let numbers = (0..NUMBERS.len()).all(|index| {
-        let Some(outer) = &outer.numbers[index] else { return true };
-        inner.numbers[index].as_ref().is_some_and(|inner| values_cover(outer, inner))
+        let Some(outer) = &outer.numbers[index] else {
+            return true;
+        };
+        inner.numbers[index]
+            .as_ref()
+            .is_some_and(|inner| values_cover(outer, inner))
     });
     numbers
         && outer.found.mask & !inner.found.mask == 0
@@ -50,8 +63,13 @@ fn covers(outer: &Clause, inner: &Clause) -> bool {
 
 fn values_cover(outer: &Values, inner: &Values) -> bool {
     inner.intervals().iter().all(|inner| {
-        let candidate = outer.intervals().partition_point(|outer| outer.last < inner.last);
-        outer.intervals().get(candidate).is_some_and(|outer| outer.first <= inner.first)
+        let candidate = outer
+            .intervals()
+            .partition_point(|outer| outer.last < inner.last);
+        outer
+            .intervals()
+            .get(candidate)
+            .is_some_and(|outer| outer.first <= inner.first)
     })
 }
 

@@ -1,9 +1,15 @@
 //! Expressions as sets of values.
 
-use isis_ebpf::graph::Interval;
 use isis_ebpf::key::Field;
 
 use crate::{ComponentKind, Operator, Term, Terms};
+
+/// Both ends are included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Interval {
+    pub first: u32,
+    pub last: u32,
+}
 
 /// Sorted intervals that neither overlap nor touch.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -30,7 +36,11 @@ impl Values {
     /// The values up to `max` that satisfy a numeric expression.
     pub fn of(kind: ComponentKind, terms: Terms, max: u32) -> Self {
         let mut intervals = Vec::new();
-        for alternative in terms.iter().collect::<Vec<_>>().chunk_by(|_, next| next.and) {
+        for alternative in terms
+            .iter()
+            .collect::<Vec<_>>()
+            .chunk_by(|_, next| next.and)
+        {
             // A conjunction is one range with holes in it. The range is half open.
             let (mut start, mut end, mut holes) = (0, max + 1, Vec::new());
             for term in alternative {
@@ -49,7 +59,10 @@ impl Values {
             holes.sort_unstable();
             for hole in holes.into_iter().filter(|&hole| hole < end).chain([end]) {
                 if start < hole {
-                    intervals.push(Interval { first: start, last: hole - 1 });
+                    intervals.push(Interval {
+                        first: start,
+                        last: hole - 1,
+                    });
                 }
                 start = start.max(hole + 1);
             }
@@ -63,11 +76,16 @@ impl Values {
 
     /// The one interval around all values, if there are any.
     pub fn hull(&self) -> Option<Interval> {
-        Some(Interval { first: self.0.first()?.first, last: self.0.last()?.last })
+        Some(Interval {
+            first: self.0.first()?.first,
+            last: self.0.last()?.last,
+        })
     }
 
     pub fn contains(&self, value: u32) -> bool {
-        self.0.iter().any(|interval| (interval.first..=interval.last).contains(&value))
+        self.0
+            .iter()
+            .any(|interval| (interval.first..=interval.last).contains(&value))
     }
 
     pub fn intersection(&self, other: &Self) -> Self {
@@ -77,17 +95,33 @@ impl Values {
             if first <= last {
                 shared.push(Interval { first, last });
             }
-            if a.last < b.last { ours = &ours[1..] } else { theirs = &theirs[1..] }
+            if a.last < b.last {
+                ours = &ours[1..]
+            } else {
+                theirs = &theirs[1..]
+            }
         }
         Self(shared)
     }
 
     /// The other values up to `max`.
     pub fn complement(&self, max: u32) -> Self {
-        let starts = [0].into_iter().chain(self.0.iter().map(|interval| interval.last + 1));
-        let ends = self.0.iter().map(|interval| interval.first).chain([max + 1]);
+        let starts = [0]
+            .into_iter()
+            .chain(self.0.iter().map(|interval| interval.last + 1));
+        let ends = self
+            .0
+            .iter()
+            .map(|interval| interval.first)
+            .chain([max + 1]);
         let gaps = starts.zip(ends).filter(|(start, end)| start < end);
-        Self(gaps.map(|(first, end)| Interval { first, last: end - 1 }).collect())
+        Self(
+            gaps.map(|(first, end)| Interval {
+                first,
+                last: end - 1,
+            })
+            .collect(),
+        )
     }
 }
 
@@ -106,7 +140,11 @@ impl Literal {
         let (value, equal) = match term.operator {
             Operator::AllOf | Operator::NotAllOf if u64::from(mask) != bits => {
                 // It asks for a bit that the field does not have.
-                return Self { mask: 0, value: 0, equal: term.operator == Operator::NotAllOf };
+                return Self {
+                    mask: 0,
+                    value: 0,
+                    equal: term.operator == Operator::NotAllOf,
+                };
             }
             Operator::AllOf => (mask, true),
             Operator::NotAllOf => (mask, false),
@@ -114,7 +152,11 @@ impl Literal {
             _ => (0, false),
         };
         match mask.is_power_of_two() && !equal {
-            true => Self { mask, value: value ^ mask, equal: true },
+            true => Self {
+                mask,
+                value: value ^ mask,
+                equal: true,
+            },
             false => Self { mask, value, equal },
         }
     }
@@ -148,9 +190,20 @@ impl Pattern {
     /// The one mask and value that say the same, if there are such.
     pub fn as_literal(&self) -> Option<Literal> {
         let [literals] = &self.0[..] else { return None };
-        literals.iter().try_fold(Literal { mask: 0, value: 0, equal: true }, |all, next| {
-            let agrees = next.equal && (all.value ^ next.value) & all.mask & next.mask == 0;
-            agrees.then_some(Literal { mask: all.mask | next.mask, value: all.value | next.value, ..all })
-        })
+        literals.iter().try_fold(
+            Literal {
+                mask: 0,
+                value: 0,
+                equal: true,
+            },
+            |all, next| {
+                let agrees = next.equal && (all.value ^ next.value) & all.mask & next.mask == 0;
+                agrees.then_some(Literal {
+                    mask: all.mask | next.mask,
+                    value: all.value | next.value,
+                    ..all
+                })
+            },
+        )
     }
 }

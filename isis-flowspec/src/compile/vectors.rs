@@ -38,8 +38,14 @@ pub struct Blocks {
 
 impl Blocks {
     pub fn new(rules: usize) -> Self {
-        let allowance = [SMALL_ALLOWANCE, LARGE_ALLOWANCE + LARGE_ALLOWANCE_A_RULE * rules];
-        Self { known: FxHashMap::default(), allowance }
+        let allowance = [
+            SMALL_ALLOWANCE,
+            LARGE_ALLOWANCE + LARGE_ALLOWANCE_A_RULE * rules,
+        ];
+        Self {
+            known: FxHashMap::default(),
+            allowance,
+        }
     }
 
     /// A node for at most [`MAX_CANDIDATES`], unless its tables would be too large.
@@ -50,10 +56,17 @@ impl Blocks {
         candidates: &[Candidate],
         miss: Target,
     ) -> Option<Target> {
-        let ids = candidates.iter().map(|candidate| candidate.clause).collect();
+        let ids = candidates
+            .iter()
+            .map(|candidate| candidate.clause)
+            .collect();
         let allowance = &mut self.allowance[usize::from(candidates.len() >= LARGE_GROUP)];
         let Block { lookups, pool } = (*self.known.entry(ids).or_insert_with_key(|ids| {
-            build(arena, &ids.iter().map(|&id| clauses.get(id)).collect::<Vec<_>>(), allowance)
+            build(
+                arena,
+                &ids.iter().map(|&id| clauses.get(id)).collect::<Vec<_>>(),
+                allowance,
+            )
         }))?;
 
         let words = candidates.len().div_ceil(64);
@@ -120,7 +133,11 @@ struct Pool {
 
 impl Pool {
     fn new(candidates: usize) -> Self {
-        Self { length: candidates.div_ceil(64), words: Vec::new(), known: FxHashMap::default() }
+        Self {
+            length: candidates.div_ceil(64),
+            words: Vec::new(),
+            known: FxHashMap::default(),
+        }
     }
 
     fn intern(&mut self, vector: &Vector) -> Option<u16> {
@@ -157,7 +174,11 @@ impl Column {
                 let first = page << 8;
                 runs = &runs[runs.partition_point(|run| run.0 <= first) - 1..];
                 let here = &runs[..runs.partition_point(|run| run.0 < first + 256)];
-                let coarseness = here[1..].iter().map(|run| run.0.trailing_zeros()).min().unwrap_or(8);
+                let coarseness = here[1..]
+                    .iter()
+                    .map(|run| run.0.trailing_zeros())
+                    .min()
+                    .unwrap_or(8);
                 let mut position = cells.len();
                 if coarseness == 8 && cells.last() == Some(&here[0].1) {
                     position -= 1;
@@ -171,7 +192,10 @@ impl Column {
             })
             .collect();
         arena.add(&cells);
-        Lookup { mask: self.mask, pages: arena.add(&pages) }
+        Lookup {
+            mask: self.mask,
+            pages: arena.add(&pages),
+        }
     }
 }
 
@@ -202,16 +226,27 @@ fn number(field: Field, clauses: &[&Clause], pool: &mut Pool) -> Option<Column> 
         runs.pop_if(|run| run.0 == here[0].0);
         runs.push((here[0].0, pool.intern(&vector)?));
     }
-    Some(Column { mask: if toggles.is_empty() { 0 } else { field.max() }, runs })
+    Some(Column {
+        mask: if toggles.is_empty() { 0 } else { field.max() },
+        runs,
+    })
 }
 
 /// The column of [`Field::SMALL_FIELDS`], from one for each of its parts.
 fn small_fields(clauses: &[&Clause], pool: &mut Pool) -> Option<Column> {
     type Allows = fn(&Clause, u32) -> bool;
     let parts: [(Field, Allows); 3] = [
-        (Field::FOUND, |clause, value| value & clause.found.mask == clause.found.value),
-        (Field::FRAGMENT, |clause, value| clause.fragment.as_ref().is_none_or(|p| p.holds(value))),
-        (Field::DSCP, |clause, value| clause.numbers[DSCP].as_ref().is_none_or(|v| v.contains(value))),
+        (Field::FOUND, |clause, value| {
+            value & clause.found.mask == clause.found.value
+        }),
+        (Field::FRAGMENT, |clause, value| {
+            clause.fragment.as_ref().is_none_or(|p| p.holds(value))
+        }),
+        (Field::DSCP, |clause, value| {
+            clause.numbers[DSCP]
+                .as_ref()
+                .is_none_or(|v| v.contains(value))
+        }),
     ];
     let mut mask = 0;
     let parts = parts.map(|(field, allows)| {
@@ -224,7 +259,9 @@ fn small_fields(clauses: &[&Clause], pool: &mut Pool) -> Option<Column> {
         (field, vectors)
     });
     Column::tabulate(mask, pool, |value| {
-        let [a, b, c] = parts.each_ref().map(|(field, all)| &all[field.extract(value as u64) as usize]);
+        let [a, b, c] = parts
+            .each_ref()
+            .map(|(field, all)| &all[field.extract(value as u64) as usize]);
         std::array::from_fn(|word| a[word] & b[word] & c[word])
     })
 }
@@ -241,12 +278,22 @@ impl<'c> TcpFlags<'c> {
         for (index, clause) in clauses.iter().enumerate() {
             patterns.entry(clause.tcp_flags.as_ref()).or_default()[index / 64] |= 1 << (index % 64);
         }
-        let used = patterns.keys().flatten().fold(0, |mask, pattern| mask | pattern.mask());
-        Self { patterns, mask: (used + 1).next_power_of_two() - 1 }
+        let used = patterns
+            .keys()
+            .flatten()
+            .fold(0, |mask, pattern| mask | pattern.mask());
+        Self {
+            patterns,
+            mask: (used + 1).next_power_of_two() - 1,
+        }
     }
 
     fn work(&self) -> usize {
-        let literals = self.patterns.keys().flatten().flat_map(|pattern| pattern.literals());
+        let literals = self
+            .patterns
+            .keys()
+            .flatten()
+            .flat_map(|pattern| pattern.literals());
         literals.count() * (self.mask as usize + 1)
     }
 

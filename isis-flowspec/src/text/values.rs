@@ -97,7 +97,10 @@ pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>
         let first = terms.len();
         // Each takes at least two octets.
         if 2 * first > nlri::MAX_LENGTH {
-            return Err(fault(format!("too many values: a filter is at most {} octets", nlri::MAX_LENGTH)));
+            return Err(fault(format!(
+                "too many values: a filter is at most {} octets",
+                nlri::MAX_LENGTH
+            )));
         }
         match value
             .text

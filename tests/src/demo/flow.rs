@@ -30,14 +30,22 @@ pub struct Flow {
 
 impl Flow {
     /// `from` and `to` are each a namespace and an address with a port.
-    pub fn start(from: (&Namespace, &str), to: (&Namespace, &str), per_second: u32, payload: usize) -> Self {
+    pub fn start(
+        from: (&Namespace, &str),
+        to: (&Namespace, &str),
+        per_second: u32,
+        payload: usize,
+    ) -> Self {
         let bind = |(namespace, address): (&Namespace, &str)| {
-            namespace.enter(|| UdpSocket::bind(address)).expect("binding a flow's end")
+            namespace
+                .enter(|| UdpSocket::bind(address))
+                .expect("binding a flow's end")
         };
         let (source, sink, shared) = (bind(from), bind(to), Arc::<Shared>::default());
         source.connect(to.1).expect("a route to the flow's far end");
         setsockopt(&sink, sockopt::RcvBufForce, &(16 << 20)).expect("a larger buffer");
-        sink.set_read_timeout(Some(Duration::from_millis(100))).expect("a timeout");
+        sink.set_read_timeout(Some(Duration::from_millis(100)))
+            .expect("a timeout");
 
         let counts = Arc::clone(&shared);
         std::thread::spawn(move || {
@@ -62,7 +70,10 @@ impl Flow {
                 std::thread::sleep(TICK);
             }
         });
-        Self { shared, sender: Some(sender) }
+        Self {
+            shared,
+            sender: Some(sender),
+        }
     }
 
     pub fn sent(&self) -> u64 {

@@ -33,7 +33,9 @@ macro_rules! say {
 
 pub fn main() -> ExitCode {
     if !nix::unistd::geteuid().is_root() {
-        eprintln!("the demo makes network namespaces, so it needs root; `cargo xtask demo` asks for it");
+        eprintln!(
+            "the demo makes network namespaces, so it needs root; `cargo xtask demo` asks for it"
+        );
         return ExitCode::FAILURE;
     }
     // Children inherit the mask, so Ctrl-C reaches the demo alone, which then ends them in order.
@@ -61,23 +63,47 @@ struct Campus {
 impl Campus {
     fn build() -> Self {
         let [analyzer, a, b, server, outside] = std::array::from_fn(|_| Namespace::new());
-        veth((&analyzer, "to-a", &["192.0.2.1/30"]), (&a, "to-analyzer", &["192.0.2.2/30"]));
-        veth((&a, "to-b", &["192.0.2.5/30"]), (&b, "to-a", &["192.0.2.6/30"]));
-        veth((&a, "to-server", &["203.0.113.1/24"]), (&server, "eth0", &["203.0.113.7/24"]));
+        veth(
+            (&analyzer, "to-a", &["192.0.2.1/30"]),
+            (&a, "to-analyzer", &["192.0.2.2/30"]),
+        );
+        veth(
+            (&a, "to-b", &["192.0.2.5/30"]),
+            (&b, "to-a", &["192.0.2.6/30"]),
+        );
+        veth(
+            (&a, "to-server", &["203.0.113.1/24"]),
+            (&server, "eth0", &["203.0.113.7/24"]),
+        );
         let hosts = ["198.51.100.10/24", "198.51.100.66/24"];
-        veth((&b, "outside", &["198.51.100.1/24"]), (&outside, "eth0", &hosts));
+        veth(
+            (&b, "outside", &["198.51.100.1/24"]),
+            (&outside, "eth0", &hosts),
+        );
         server.ip("route add default via 203.0.113.1");
         outside.ip("route add default via 198.51.100.1");
         for router in [&a, &b] {
             router.sysctl("net/ipv4/ip_forward", "1");
         }
 
-        let router = |prefix| format!("overload = false\ninstall-routes = true\nprefixes = [{prefix:?}]");
+        let router =
+            |prefix| format!("overload = false\ninstall-routes = true\nprefixes = [{prefix:?}]");
         let edge = "[dataplane]\ninterfaces = [\"outside\"]";
         Self {
             analyzer: Agent::start(&analyzer, &config(1, "analyzer", "", &["to-a"])),
-            router_a: Agent::start(&a, &config(2, "router-a", &router("203.0.113.0/24"), &["to-analyzer", "to-b"])),
-            router_b: Agent::start(&b, &(config(3, "router-b", &router("198.51.100.0/24"), &["to-a"]) + edge)),
+            router_a: Agent::start(
+                &a,
+                &config(
+                    2,
+                    "router-a",
+                    &router("203.0.113.0/24"),
+                    &["to-analyzer", "to-b"],
+                ),
+            ),
+            router_b: Agent::start(
+                &b,
+                &(config(3, "router-b", &router("198.51.100.0/24"), &["to-a"]) + edge),
+            ),
             server,
             outside,
         }
@@ -90,22 +116,32 @@ impl Campus {
     }
 
     fn flow(&self, from: &str, to: &str, per_second: u32, payload: usize) -> Flow {
-        Flow::start((&self.outside, from), (&self.server, to), per_second, payload)
+        Flow::start(
+            (&self.outside, from),
+            (&self.server, to),
+            per_second,
+            payload,
+        )
     }
 }
 
 fn config(number: u8, hostname: &str, more: &str, interfaces: &[&str]) -> String {
-    let head = format!("net = \"49.0001.0000.0000.{number:04}.00\"\nhostname = {hostname:?}\n{more}\n");
+    let head =
+        format!("net = \"49.0001.0000.0000.{number:04}.00\"\nhostname = {hostname:?}\n{more}\n");
     let section = |name| format!("[[interface]]\nname = {name:?}\nnetwork = \"point-to-point\"\n");
     head + &interfaces.iter().map(section).collect::<String>()
 }
 
 fn run() -> Result<()> {
-    say!("Building this network in namespaces, with an agent on the analyzer and each router:\n\n{FIGURE}\n");
+    say!(
+        "Building this network in namespaces, with an agent on the analyzer and each router:\n\n{FIGURE}\n"
+    );
     let campus = Campus::build();
     wait("IS-IS converges", || campus.has_converged())?;
     let probe = campus.flow("198.51.100.10:0", "203.0.113.7:9", HONEST_RATE, 0);
-    wait("the routes that IS-IS learned carry traffic", || probe.received() > 0)?;
+    wait("the routes that IS-IS learned carry traffic", || {
+        probe.received() > 0
+    })?;
     drop(probe);
 
     let mut flood = campus.flow("198.51.100.66:53", "203.0.113.7:4000", FLOOD_RATE, 512);
@@ -116,17 +152,32 @@ fn run() -> Result<()> {
     say!("\nanalyzer$ isis-agent rule add {RULE}\n");
     let added = Instant::now();
     campus.analyzer.cli(&format!("rule add {RULE}"));
-    wait("router-b has the rule", || campus.router_b.show("status")["rules"]["installed"] == 1)?;
+    wait("router-b has the rule", || {
+        campus.router_b.show("status")["rules"]["installed"] == 1
+    })?;
     let leaked = watch(&flood, &honest, 3)?;
-    let took = flood.last_arrival().unwrap_or(added).saturating_duration_since(added);
+    let took = flood
+        .last_arrival()
+        .unwrap_or(added)
+        .saturating_duration_since(added);
 
     flood.stop();
     honest.stop();
     pause(Duration::from_millis(200))?;
-    say!("\nrouter-b$ isis-agent show rules\n{}", campus.router_b.cli("show rules"));
+    say!(
+        "\nrouter-b$ isis-agent show rules\n{}",
+        campus.router_b.cli("show rules")
+    );
     ensure!(leaked == 0, "the flood did not stop");
-    say!("The flood stopped {:.0} ms after the command began, two IS-IS hops away.", took.as_secs_f64() * 1e3);
-    say!("Of the customer's {} packets, {} arrived.", honest.sent(), honest.received());
+    say!(
+        "The flood stopped {:.0} ms after the command began, two IS-IS hops away.",
+        took.as_secs_f64() * 1e3
+    );
+    say!(
+        "Of the customer's {} packets, {} arrived.",
+        honest.sent(),
+        honest.received()
+    );
     Ok(())
 }
 
@@ -138,7 +189,14 @@ fn watch(flood: &Flow, honest: &Flow, seconds: u32) -> Result<u64> {
         pause(Duration::from_secs(1))?;
         last = flood.received() - before.0;
         let bar = "#".repeat((last * 30).div_ceil(FLOOD_RATE.into()).min(40) as usize);
-        say!("{}", format!("  customer {:>4}   flood {last:>6}  {bar}", honest.received() - before.1).trim_end());
+        say!(
+            "{}",
+            format!(
+                "  customer {:>4}   flood {last:>6}  {bar}",
+                honest.received() - before.1
+            )
+            .trim_end()
+        );
     }
     Ok(last)
 }

@@ -35,7 +35,11 @@ impl Program {
     /// The answer, and the frame afterwards.
     pub fn run(&self, frame: &[u8]) -> (Xdp, Vec<u8>) {
         let mut out = vec![0; frame.len() + 64];
-        let options = TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut out),
+            ..TestRunOptions::new()
+        };
         let result = self.0.test_run(options).expect("the test run");
         out.truncate(result.data_size_out as usize);
         let answers = [Xdp::Aborted, Xdp::Drop, Xdp::Pass, Xdp::Tx, Xdp::Redirect];
@@ -44,7 +48,11 @@ impl Program {
 
     /// Runs it `count` times over and returns how long that took.
     pub fn repeat(&self, frame: &[u8], count: u32) -> Duration {
-        let options = TestRunOptions { data_in: Some(frame), repeat: count, ..TestRunOptions::new() };
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            repeat: count,
+            ..TestRunOptions::new()
+        };
         let start = std::time::Instant::now();
         self.0.test_run(options).expect("the test run");
         start.elapsed()
@@ -70,14 +78,25 @@ impl Kernel {
 
     pub fn open(namespace: &Namespace, config: Config) -> Self {
         let bpf = BpfFs::mount();
-        let config = Config { pin_dir: bpf.path().join("isis-agent"), ..config };
+        let config = Config {
+            pin_dir: bpf.path().join("isis-agent"),
+            ..config
+        };
         Self::take_over(namespace.clone(), config, bpf)
     }
 
     fn take_over(namespace: Namespace, config: Config, bpf: BpfFs) -> Self {
-        let dataplane = namespace.enter(|| Dataplane::open(&config)).expect("the dataplane opens");
+        let dataplane = namespace
+            .enter(|| Dataplane::open(&config))
+            .expect("the dataplane opens");
         let program = Program::from_pin(&config.pin_dir.join("program"));
-        Self { dataplane, program, config, namespace, bpf }
+        Self {
+            dataplane,
+            program,
+            config,
+            namespace,
+            bpf,
+        }
     }
 
     /// Closes the dataplane, calls `meanwhile`, and opens another on the same pins.
@@ -90,12 +109,15 @@ impl Kernel {
     #[track_caller]
     pub fn install(&mut self, text: &str) {
         let rules = rules(text);
-        self.namespace.enter(|| self.dataplane.install(&rules)).expect("the rules install");
+        self.namespace
+            .enter(|| self.dataplane.install(&rules))
+            .expect("the rules install");
     }
 
     pub fn reconfigure(&mut self, change: impl FnOnce(&mut Config)) -> anyhow::Result<()> {
         change(&mut self.config);
-        self.namespace.enter(|| self.dataplane.reconfigure(&self.config))
+        self.namespace
+            .enter(|| self.dataplane.reconfigure(&self.config))
     }
 
     pub fn verdict(&self, packet: &Packet) -> Xdp {
@@ -106,8 +128,15 @@ impl Kernel {
     #[track_caller]
     pub fn counts(&self, text: &str) -> [u64; 3] {
         let filter: isis_flowspec::Filter = text.parse().expect("one filter");
-        let counts = self.dataplane.counters().expect("counters").get(&filter.id()).copied();
-        counts.map_or([0; 3], |counts| [counts.packets, counts.bytes, counts.dropped])
+        let counts = self
+            .dataplane
+            .counters()
+            .expect("counters")
+            .get(&filter.id())
+            .copied();
+        counts.map_or([0; 3], |counts| {
+            [counts.packets, counts.bytes, counts.dropped]
+        })
     }
 
     pub fn totals(&self) -> isis_agent::dataplane::Totals {

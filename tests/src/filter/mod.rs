@@ -14,7 +14,9 @@ pub use plain::{Expected, Plain};
 /// The rules of `text` in order of precedence, each filter once.
 #[track_caller]
 pub fn rules(text: &str) -> Vec<Rule> {
-    let mut rules = isis_flowspec::text::parse(text).into_rules().unwrap_or_else(|e| panic!("{e}"));
+    let mut rules = isis_flowspec::text::parse(text)
+        .into_rules()
+        .unwrap_or_else(|e| panic!("{e}"));
     rules.sort();
     rules.dedup_by(|a, b| a.filter == b.filter);
     rules

@@ -44,7 +44,8 @@ pub struct Packet {
 impl Packet {
     /// `from` and `to` are addresses with ports.
     pub fn new(protocol: u8, from: &str, to: &str) -> Self {
-        let [from, to] = [from, to].map(|end| end.parse::<SocketAddr>().expect("an address and port"));
+        let [from, to] =
+            [from, to].map(|end| end.parse::<SocketAddr>().expect("an address and port"));
         Self::between(protocol, from, to)
     }
 
@@ -90,7 +91,8 @@ impl Packet {
 
     /// The wanted length, or what the headers need if that is more.
     pub fn length(&self) -> usize {
-        self.wanted_length.max(self.ip_headers() + if self.protocol == TCP { 20 } else { 8 })
+        self.wanted_length
+            .max(self.ip_headers() + if self.protocol == TCP { 20 } else { 8 })
     }
 
     pub fn frame(&self) -> Vec<u8> {
@@ -140,8 +142,12 @@ impl Packet {
         out.put_u32(source);
         out.put_u32(destination);
         out.put_bytes(1, 4 * usize::from(self.options));
-        let words = out[start..].chunks(2).map(|word| u32::from(word[0]) << 8 | u32::from(word[1]));
-        let checksum = !(words.fold(0, |sum, word| (sum + word) % 0x10000 + (sum + word) / 0x10000) as u16);
+        let words = out[start..]
+            .chunks(2)
+            .map(|word| u32::from(word[0]) << 8 | u32::from(word[1]));
+        let checksum = !(words.fold(0, |sum, word| {
+            (sum + word) % 0x10000 + (sum + word) / 0x10000
+        }) as u16);
         out[start + 10..start + 12].copy_from_slice(&checksum.to_be_bytes());
     }
 

@@ -59,14 +59,23 @@ impl Plain {
         if is_neighbour_discovery {
             return expected;
         }
-        for (index, rule) in self.0.iter().enumerate().filter(|(_, rule)| rule.matches(packet)) {
+        for (index, rule) in self
+            .0
+            .iter()
+            .enumerate()
+            .filter(|(_, rule)| rule.matches(packet))
+        {
             if expected.met.len() == LONGEST_CHAIN {
                 expected.long_chain = true;
                 break;
             }
             expected.met.push(index);
             if rule.actions.discards() {
-                return Expected { dropped: true, met: expected.met, ..Expected::default() };
+                return Expected {
+                    dropped: true,
+                    met: expected.met,
+                    ..Expected::default()
+                };
             }
             expected.mark = expected.mark.or(rule.actions.mark.map(|dscp| dscp.get()));
             expected.redirect = expected.redirect.or(rule.actions.redirect);
@@ -80,16 +89,19 @@ impl Plain {
 
 impl PlainRule {
     fn new(rule: &Rule) -> Self {
-        let [destination, source] = [rule.filter.destination(), rule.filter.source()].map(|prefix| {
-            prefix.map(|prefix| Bits {
-                address: left_aligned(prefix.address()),
-                offset: prefix.offset().into(),
-                length: prefix.length().into(),
-            })
-        });
+        let [destination, source] =
+            [rule.filter.destination(), rule.filter.source()].map(|prefix| {
+                prefix.map(|prefix| Bits {
+                    address: left_aligned(prefix.address()),
+                    offset: prefix.offset().into(),
+                    length: prefix.length().into(),
+                })
+            });
         let mut expressions = Vec::new();
         for component in rule.filter.components() {
-            let Component::Terms(kind, terms) = component else { continue };
+            let Component::Terms(kind, terms) = component else {
+                continue;
+            };
             let mut alternatives: Vec<Vec<Term>> = Vec::new();
             for term in terms.iter() {
                 match alternatives.last_mut() {
@@ -100,16 +112,30 @@ impl PlainRule {
             expressions.push((kind, alternatives));
         }
         let is_ipv6 = rule.filter.family() == Family::Ipv6;
-        Self { is_ipv6, destination, source, expressions, actions: rule.actions }
+        Self {
+            is_ipv6,
+            destination,
+            source,
+            expressions,
+            actions: rule.actions,
+        }
     }
 
     fn matches(&self, packet: &Packet) -> bool {
         self.is_ipv6 == packet.destination.is_ipv6()
-            && self.destination.as_ref().is_none_or(|bits| bits.are_in(packet.destination))
-            && self.source.as_ref().is_none_or(|bits| bits.are_in(packet.source))
+            && self
+                .destination
+                .as_ref()
+                .is_none_or(|bits| bits.are_in(packet.destination))
+            && self
+                .source
+                .as_ref()
+                .is_none_or(|bits| bits.are_in(packet.source))
             && self.expressions.iter().all(|(kind, alternatives)| {
                 let satisfies = |value: u64| {
-                    alternatives.iter().any(|terms| terms.iter().all(|term| holds(*kind, term, value)))
+                    alternatives
+                        .iter()
+                        .any(|terms| terms.iter().all(|term| holds(*kind, term, value)))
                 };
                 values(*kind, packet).into_iter().flatten().any(satisfies)
             })
@@ -135,8 +161,14 @@ fn values(kind: ComponentKind, packet: &Packet) -> [Option<u64>; 2] {
     let is_ipv6 = packet.destination.is_ipv6();
     let is_later = packet.fragment_offset != 0;
     let has = |protocol| packet.protocol == protocol && !is_later;
-    let (ports, icmp) = (has(TCP) || has(UDP), has(if is_ipv6 { ICMPV6 } else { ICMP }));
-    let (source, destination) = (u64::from(packet.source_port), u64::from(packet.destination_port));
+    let (ports, icmp) = (
+        has(TCP) || has(UDP),
+        has(if is_ipv6 { ICMPV6 } else { ICMP }),
+    );
+    let (source, destination) = (
+        u64::from(packet.source_port),
+        u64::from(packet.destination_port),
+    );
     let value = match kind {
         ComponentKind::Port => return [ports.then_some(source), ports.then_some(destination)],
         ComponentKind::Protocol => Some(packet.protocol.into()),
@@ -154,13 +186,19 @@ fn values(kind: ComponentKind, packet: &Packet) -> [Option<u64>; 2] {
                 + 4 * u64::from(!is_later && packet.more_fragments)
                 + 8 * u64::from(is_later && !packet.more_fragments),
         ),
-        ComponentKind::Destination | ComponentKind::Source => unreachable!("prefixes have no terms"),
+        ComponentKind::Destination | ComponentKind::Source => {
+            unreachable!("prefixes have no terms")
+        }
     };
     [value, None]
 }
 
 fn holds(kind: ComponentKind, term: &Term, data: u64) -> bool {
-    let value = if kind == ComponentKind::Dscp { term.value % 64 } else { term.value };
+    let value = if kind == ComponentKind::Dscp {
+        term.value % 64
+    } else {
+        term.value
+    };
     match term.operator {
         Operator::False => false,
         Operator::True => true,

@@ -3,7 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use isis_flowspec::ComponentKind::{self, *};
-use isis_flowspec::{Actions, Component, Family, Filter, FilterBuilder, Operator, Prefix, Rule, Term};
+use isis_flowspec::{
+    Actions, Component, Family, Filter, FilterBuilder, Operator, Prefix, Rule, Term,
+};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -36,16 +38,25 @@ impl Generator {
         let mut addresses: Vec<u128> = vec![rng.random()];
         while addresses.len() < shape.addresses {
             // Each shares a start of any length with an earlier one.
-            let shared = if rng.random() { rng.random_range(0..32) } else { rng.random_range(0..128) };
+            let shared = if rng.random() {
+                rng.random_range(0..32)
+            } else {
+                rng.random_range(0..128)
+            };
             addresses.push(addresses.choose(&mut rng).unwrap() ^ rng.random::<u128>() >> shared);
         }
-        Self { rng, shape, addresses }
+        Self {
+            rng,
+            shape,
+            addresses,
+        }
     }
 
     /// Rules in order of precedence, with the actions that `actions` picks.
     pub fn rules(&mut self, mut actions: impl FnMut(&mut StdRng) -> Actions) -> Vec<Rule> {
-        let mut rules: Vec<_> =
-            (0..self.shape.rules).map(|_| Rule::new(self.filter(), actions(&mut self.rng))).collect();
+        let mut rules: Vec<_> = (0..self.shape.rules)
+            .map(|_| Rule::new(self.filter(), actions(&mut self.rng)))
+            .collect();
         rules.sort();
         rules.dedup_by(|a, b| a.filter == b.filter);
         rules
@@ -83,7 +94,11 @@ impl Generator {
             _ => self.rng.random_range(0..=most),
         };
         let has_offset = family == Family::Ipv6 && length > 1 && self.rng.random_bool(0.15);
-        let offset = if has_offset { *[1, 8, 60, 64, 70].choose(&mut self.rng).unwrap() % length } else { 0 };
+        let offset = if has_offset {
+            *[1, 8, 60, 64, 70].choose(&mut self.rng).unwrap() % length
+        } else {
+            0
+        };
         let bits = self.addresses.choose(&mut self.rng).unwrap() & u128::MAX >> offset;
         let bits = bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0);
         Prefix::new(address(family, bits), length, offset).expect("a valid prefix")
@@ -96,12 +111,25 @@ impl Generator {
             (true, true) => &[AllOf],
             (true, false) => &[AnyOf, AllOf, NoneOf, NotAllOf],
             (false, true) => &[Equal],
-            (false, false) => &[False, Equal, Greater, GreaterOrEqual, Less, LessOrEqual, NotEqual, True],
+            (false, false) => &[
+                False,
+                Equal,
+                Greater,
+                GreaterOrEqual,
+                Less,
+                LessOrEqual,
+                NotEqual,
+                True,
+            ],
         };
         let count = *[1, 1, 1, 2, 2, 3, 4, 11].choose(&mut self.rng).unwrap();
         let term = |_| {
             let term = Term::new(*operators.choose(&mut self.rng).unwrap(), self.value(kind));
-            if !narrow && self.rng.random() { term.and() } else { term }
+            if !narrow && self.rng.random() {
+                term.and()
+            } else {
+                term
+            }
         };
         (0..count).map(term).collect()
     }
@@ -113,7 +141,10 @@ impl Generator {
         match kind {
             Fragment => rng.random_range(0..16),
             TcpFlags if rng.random_bool(0.05) => rng.random_range(0..0x10000),
-            TcpFlags => 1 << rng.random_range(0..9) | u64::from(rng.random::<bool>()) << rng.random_range(0..6),
+            TcpFlags => {
+                1 << rng.random_range(0..9)
+                    | u64::from(rng.random::<bool>()) << rng.random_range(0..6)
+            }
             Dscp => rng.random_range(0..70),
             _ if rng.random_bool(0.04) => *[0, most, most + 1, u64::MAX].choose(rng).unwrap(),
             Protocol => (*PROTOCOLS.choose(rng).unwrap()).into(),
@@ -136,7 +167,10 @@ impl Generator {
             2 => packet.destination = address(family, near ^ 1 << rng.random_range(0..128)),
             3 => packet.source_port = packet.source_port.wrapping_add(1),
             4 => packet.destination_port = packet.destination_port.wrapping_sub(1),
-            5 => (packet.fragment_offset, packet.more_fragments) = (rng.random_range(0..3), rng.random()),
+            5 => {
+                (packet.fragment_offset, packet.more_fragments) =
+                    (rng.random_range(0..3), rng.random())
+            }
             _ => {}
         }
         let tags: [&[u16]; 5] = [&[], &[], &[0x8100], &[0x88a8, 0x8100], &[0x8100, 0x8100]];
@@ -146,7 +180,9 @@ impl Generator {
         if rng.random_bool(0.3) {
             packet.options = rng.random_range(1..=10);
             let count = rng.random_range(1..=8 - usize::from(packet.is_fragment()));
-            packet.extensions = (0..count).map(|_| *[0, 43, 51, 60, 135].choose(rng).unwrap()).collect();
+            packet.extensions = (0..count)
+                .map(|_| *[0, 43, 51, 60, 135].choose(rng).unwrap())
+                .collect();
         }
         packet
     }
@@ -160,7 +196,12 @@ fn address(family: Family, left_aligned: u128) -> IpAddr {
 }
 
 fn inside(prefix: Option<Prefix>, family: Family, other_bits: u128) -> IpAddr {
-    address(family, prefix.map_or(other_bits, |prefix| prefix.bits() | other_bits & !prefix.mask()))
+    address(
+        family,
+        prefix.map_or(other_bits, |prefix| {
+            prefix.bits() | other_bits & !prefix.mask()
+        }),
+    )
 }
 
 /// A plain packet that is likely to match `filter`, and is random where the filter leaves it free.
@@ -179,9 +220,15 @@ pub fn aimed_at(filter: &Filter, rng: &mut StdRng) -> Packet {
     packet.wanted_length = rng.random_range(60..=1500);
     packet.tcp_flags = *[0x02, 0x10, 0x12, 0x18].choose(rng).unwrap();
     for component in filter.components() {
-        let Component::Terms(kind, terms) = component else { continue };
+        let Component::Terms(kind, terms) = component else {
+            continue;
+        };
         let edges: Vec<_> = terms.iter().map(|term| term.value).collect();
-        let most = if kind == PacketLength { LONGEST } else { kind.field_max() };
+        let most = if kind == PacketLength {
+            LONGEST
+        } else {
+            kind.field_max()
+        };
         let tries = (0..40).map(|_| {
             let [a, b] = [(); 2].map(|()| *edges.choose(rng).unwrap().min(&most));
             match rng.random_range(0..4) {
@@ -191,8 +238,12 @@ pub fn aimed_at(filter: &Filter, rng: &mut StdRng) -> Packet {
                 _ => rng.random_range(0..=most),
             }
         });
-        let is_extension = |value| kind == Protocol && [0, 43, 44, 51, 60, 135, 139, 140].contains(&value);
-        let Some(value) = { tries }.find(|&value| terms.holds(value) && !is_extension(value)) else { continue };
+        let is_extension =
+            |value| kind == Protocol && [0, 43, 44, 51, 60, 135, 139, 140].contains(&value);
+        let Some(value) = { tries }.find(|&value| terms.holds(value) && !is_extension(value))
+        else {
+            continue;
+        };
         match kind {
             Protocol => packet.protocol = value as u8,
             Port if rng.random() => packet.source_port = value as u16,

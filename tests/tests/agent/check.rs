@@ -13,7 +13,13 @@ fn check(arguments: &[&str], files: &[(&str, &[u8])]) -> Outcome {
     for (name, bytes) in files {
         std::fs::write(folder.path().join(name), bytes).unwrap();
     }
-    Outcome::of(Command::new(agent_binary()).current_dir(&folder).arg("check").args(arguments), b"")
+    Outcome::of(
+        Command::new(agent_binary())
+            .current_dir(&folder)
+            .arg("check")
+            .args(arguments),
+        b"",
+    )
 }
 
 fn check_config(text: impl AsRef<[u8]>) -> Outcome {
@@ -27,12 +33,25 @@ fn a_configuration_reads_the_same_however_it_was_saved() {
          [flowspec]\nrules-file = \"1\"\nunreachable-hold = \"10m\"\n"
     );
     let curly = clean.replace("= \"", "= “").replace("\"\n", "”\n");
-    let mut variants = [format!("\u{feff}{clean}"), clean.replace('\n', "\r\n"), clean.to_uppercase()]
-        .into_iter()
-        .chain([clean.replace(' ', "\t"), clean.replace(' ', "\u{a0}"), curly])
-        .map(String::into_bytes)
-        .collect::<Vec<_>>();
-    variants.push(format!("\u{feff}{clean}").encode_utf16().flat_map(u16::to_le_bytes).collect());
+    let mut variants = [
+        format!("\u{feff}{clean}"),
+        clean.replace('\n', "\r\n"),
+        clean.to_uppercase(),
+    ]
+    .into_iter()
+    .chain([
+        clean.replace(' ', "\t"),
+        clean.replace(' ', "\u{a0}"),
+        curly,
+    ])
+    .map(String::into_bytes)
+    .collect::<Vec<_>>();
+    variants.push(
+        format!("\u{feff}{clean}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
+    );
     variants.push(clean.chars().map(|latin1| latin1 as u8).collect());
     for variant in variants {
         let files: [(_, &[u8]); 2] = [("c.toml", &variant), ("1", b"match port 53 then discard")];
@@ -58,7 +77,12 @@ fn every_fault_of_a_configuration_is_reported_at_once() {
         "`overload` belongs at the top",
         "did you mean `dataplane`?",
     ]);
-    assert_eq!(outcome.stderr.matches("error:").count(), 7, "{}", outcome.stderr);
+    assert_eq!(
+        outcome.stderr.matches("error:").count(),
+        7,
+        "{}",
+        outcome.stderr
+    );
 }
 
 #[test]
@@ -87,8 +111,13 @@ fn no_message_quotes_a_secret() {
         "keys = [\"hunter2\"]",
         "keys = \"hunter2\"",
     ] {
-        let said = check_config(format!("{NET}{line}")).is(2, &["c.toml:"]).stderr;
-        assert!(!said.contains("hunter2") && !said.contains("20240229"), "{said}");
+        let said = check_config(format!("{NET}{line}"))
+            .is(2, &["c.toml:"])
+            .stderr;
+        assert!(
+            !said.contains("hunter2") && !said.contains("20240229"),
+            "{said}"
+        );
     }
 }
 
@@ -99,20 +128,36 @@ fn rules_that_cannot_be_meant_are_warned_of() {
         match source 192.0.2.0/24 protocol udp then discard\n\
         match destination 0.0.0.0/0 protocol udp then accept\n\
         match protocol icmp icmp-type 8 then discard\n";
-    let outcome = check(&["r"], &[("r", rules)]).is(0, &[
-        "r:1:1: warning: the rule can never match",
-        "r:2:1: warning: every value satisfies this rule's port",
-        "r:3:1: warning: the rule is shadowed",
-    ]);
-    assert_eq!(outcome.stdout, "r: ok, 6 rules, 3 warnings\n", "{}", outcome.stderr);
+    let outcome = check(&["r"], &[("r", rules)]).is(
+        0,
+        &[
+            "r:1:1: warning: the rule can never match",
+            "r:2:1: warning: every value satisfies this rule's port",
+            "r:3:1: warning: the rule is shadowed",
+        ],
+    );
+    assert_eq!(
+        outcome.stdout, "r: ok, 6 rules, 3 warnings\n",
+        "{}",
+        outcome.stderr
+    );
 }
 
 #[test]
 fn rules_are_files_or_text() {
     let rule = "match source 192.0.2.0/24 then discard";
     assert_eq!(check(&[rule], &[]).is(0, &[]).stdout, "rule: ok, 1 rule\n");
-    assert_eq!(check(&rule.split(' ').collect::<Vec<_>>(), &[]).is(0, &[]).stdout, "rule: ok, 1 rule\n");
-    check(&["a", "missing", "b"], &[("a", b"match x"), ("b", b"\nmatch y")]).is(2, &["a:1:7", "missing", "b:2:7"]);
+    assert_eq!(
+        check(&rule.split(' ').collect::<Vec<_>>(), &[])
+            .is(0, &[])
+            .stdout,
+        "rule: ok, 1 rule\n"
+    );
+    check(
+        &["a", "missing", "b"],
+        &[("a", b"match x"), ("b", b"\nmatch y")],
+    )
+    .is(2, &["a:1:7", "missing", "b:2:7"]);
 }
 
 #[test]
@@ -120,6 +165,13 @@ fn what_cannot_be_announced_is_an_error() {
     let long = format!("ipv4 match port {}then discard", "1000 ".repeat(90));
     check(&[&long], &[]).is(2, &["entry holds 253"]);
     check(&["--local", &long], &[]).is(0, &[]);
-    let (config, rules) = (format!("{NET}[flowspec]\nrules-file = \"r\""), discards(0..30_000));
-    check(&["--config", "c"], &[("c", config.as_bytes()), ("r", rules.as_bytes())]).is(2, &["256 LSP fragments"]);
+    let (config, rules) = (
+        format!("{NET}[flowspec]\nrules-file = \"r\""),
+        discards(0..30_000),
+    );
+    check(
+        &["--config", "c"],
+        &[("c", config.as_bytes()), ("r", rules.as_bytes())],
+    )
+    .is(2, &["256 LSP fragments"]);
 }

@@ -12,23 +12,38 @@ use crate::{Outcome, ask, column, controller, discard, discards};
 fn rules_are_added_replaced_and_withdrawn() {
     let agent = controller("");
     let id = agent.cli("rule add match destination 203.0.113.0/24 then discard");
-    assert_eq!(agent.cli("rule add match destination 203.0.113.0/24 then mark 8"), id);
+    assert_eq!(
+        agent.cli("rule add match destination 203.0.113.0/24 then mark 8"),
+        id
+    );
     agent.cli("rule add --local match destination 203.0.113.7 then accept");
     agent.cli("rule add announce flow route { match { source 192.0.2.1/32; } then { discard; } }");
-    assert_eq!(agent.cli("rule add match port 53 then discard").lines().count(), 2);
+    assert_eq!(
+        agent
+            .cli("rule add match port 53 then discard")
+            .lines()
+            .count(),
+        2
+    );
 
-    assert_eq!(column(&agent, "rule"), [
-        "match destination 203.0.113.7/32 then accept",
-        "match destination 203.0.113.0/24 then mark 8",
-        "match source 192.0.2.1/32 then discard",
-        "ipv4 match port ==53 then discard",
-        "ipv6 match port ==53 then discard",
-    ]);
-    assert_eq!(agent.rules()[1], serde_json::json!({
-        "id": id.trim(), "rule": "match destination 203.0.113.0/24 then mark 8",
-        "origin": "0000.0000.0001", "source": "command", "via": null, "state": "valid",
-        "reason": null, "expires": null, "packets": 0, "bytes": 0, "dropped": 0,
-    }));
+    assert_eq!(
+        column(&agent, "rule"),
+        [
+            "match destination 203.0.113.7/32 then accept",
+            "match destination 203.0.113.0/24 then mark 8",
+            "match source 192.0.2.1/32 then discard",
+            "ipv4 match port ==53 then discard",
+            "ipv6 match port ==53 then discard",
+        ]
+    );
+    assert_eq!(
+        agent.rules()[1],
+        serde_json::json!({
+            "id": id.trim(), "rule": "match destination 203.0.113.0/24 then mark 8",
+            "origin": "0000.0000.0001", "source": "command", "via": null, "state": "valid",
+            "reason": null, "expires": null, "packets": 0, "bytes": 0, "dropped": 0,
+        })
+    );
 
     assert_eq!(agent.cli(&format!("rule del {id}")), id);
     agent.cli("rule del match port 53");
@@ -42,10 +57,19 @@ fn rules_are_added_replaced_and_withdrawn() {
 fn a_bad_rule_changes_nothing() {
     let agent = controller("");
     agent.cli(&format!("rule add {}", discard(1)));
-    ask(&agent, "rule add match destnation 10.0.0.1 then discard", "").is(2, &["|       ^^^^^^^^^^\n", "`destination`"]);
+    ask(
+        &agent,
+        "rule add match destnation 10.0.0.1 then discard",
+        "",
+    )
+    .is(2, &["|       ^^^^^^^^^^\n", "`destination`"]);
     ask(&agent, "rule add --for never match port 1 then discard", "").is(2, &["not a time"]);
-    ask(&agent, "rule load -", "match port 1 then discard\nmatch x\nmatch port 2 then y\n")
-        .is(2, &["standard input:2:7", "standard input:3:19"]);
+    ask(
+        &agent,
+        "rule load -",
+        "match port 1 then discard\nmatch x\nmatch port 2 then y\n",
+    )
+    .is(2, &["standard input:2:7", "standard input:3:19"]);
     assert_eq!(column(&agent, "rule"), [discard(1)]);
 }
 
@@ -82,10 +106,22 @@ fn a_lifetime_ends_on_time_across_a_restart() {
 #[test]
 fn an_own_rule_that_is_not_in_force_is_warned_of() {
     let agent = controller("prefixes = [\"203.0.113.0/24\"]");
-    wait_until("SPF has run", || agent.show("routes") != serde_json::json!([]));
-    let ours = ask(&agent, "rule add match destination 203.0.113.7 then discard with strict", "").is(0, &[]);
+    wait_until("SPF has run", || {
+        agent.show("routes") != serde_json::json!([])
+    });
+    let ours = ask(
+        &agent,
+        "rule add match destination 203.0.113.7 then discard with strict",
+        "",
+    )
+    .is(0, &[]);
     assert_eq!(ours.stderr, "");
-    ask(&agent, "rule add match destination 192.0.2.1 then discard with strict", "").is(0, &["invalid here", "no route"]);
+    ask(
+        &agent,
+        "rule add match destination 192.0.2.1 then discard with strict",
+        "",
+    )
+    .is(0, &["invalid here", "no route"]);
 }
 
 #[test]
@@ -103,14 +139,27 @@ fn show_rules_filters_and_survives_head() {
         ("--address 192.0.2.1", 0),
         (&format!("--id {id}"), 1),
     ] {
-        assert_eq!(agent.cli(&format!("show rules {options}")).lines().count(), 1 + rows, "{options}");
+        assert_eq!(
+            agent.cli(&format!("show rules {options}")).lines().count(),
+            1 + rows,
+            "{options}"
+        );
     }
     ask(&agent, "show rules --origin nobody", "").is(2, &["`nobody`"]);
 
     for arguments in [&["show", "rules"][..], &["show", "rules", "--json"]] {
         let mut command = agent.command();
-        let mut child = command.args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let mut child = command
+            .args(arguments)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
         let output = child.wait_with_output().unwrap();
         assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
     }

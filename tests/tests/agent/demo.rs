@@ -29,7 +29,9 @@ fn the_demo_stops_the_flood() {
 #[test]
 fn an_interrupted_demo_cleans_up() {
     let (mut demo, folder) = start();
-    wait_until("the flood has begun", || demo.log().contains("floods the server"));
+    wait_until("the flood has begun", || {
+        demo.log().contains("floods the server")
+    });
     demo.signal(Signal::SIGINT);
     assert_eq!(demo.wait().code(), Some(1));
     assert!(demo.log().contains("interrupted") && leaves_only_its_log(&folder));

@@ -14,10 +14,20 @@ use crate::{NET, Outcome};
 /// Each fenced block: its page, its language and its text.
 fn blocks() -> Vec<(String, String, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages = std::fs::read_dir(root.join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let mut blocks = Vec::new();
-    for page in pages.chain([root.join("README.md")]).filter(|page| page.extension() == Some("md".as_ref())) {
-        for block in std::fs::read_to_string(&page).unwrap().split("```").skip(1).step_by(2) {
+    for page in pages
+        .chain([root.join("README.md")])
+        .filter(|page| page.extension() == Some("md".as_ref()))
+    {
+        for block in std::fs::read_to_string(&page)
+            .unwrap()
+            .split("```")
+            .skip(1)
+            .step_by(2)
+        {
             let (language, text) = block.split_once('\n').unwrap_or_default();
             blocks.push((page.display().to_string(), language.into(), text.into()));
         }
@@ -31,7 +41,10 @@ fn every_example_rule_file_checks_without_a_warning() {
     files.retain(|(_, language, _)| language == "rules");
     assert!(files.len() >= 3);
     for (page, _, text) in files {
-        let outcome = Outcome::of(Command::new(agent_binary()).args(["check", "-"]), text.as_bytes());
+        let outcome = Outcome::of(
+            Command::new(agent_binary()).args(["check", "-"]),
+            text.as_bytes(),
+        );
         assert_eq!((outcome.status, outcome.stderr.as_str()), (0, ""), "{page}");
     }
 }
@@ -42,38 +55,68 @@ fn every_example_rule_command_gets_as_far_as_the_socket() {
     let mut count = 0;
     for (page, _, text) in blocks() {
         for line in text.replace("\\\n", " ").lines() {
-            let Some((_, arguments)) = line.split_once("isis-agent rule ") else { continue };
+            let Some((_, arguments)) = line.split_once("isis-agent rule ") else {
+                continue;
+            };
             if arguments.starts_with("add ") || arguments.starts_with("del ") {
                 let mut shell = Command::new("sh");
-                shell.current_dir(&folder).args(["-c", &format!("\"$0\" --socket absent rule {arguments}")]);
+                shell
+                    .current_dir(&folder)
+                    .args(["-c", &format!("\"$0\" --socket absent rule {arguments}")]);
                 let outcome = Outcome::of(shell.arg(agent_binary()), b"");
-                assert!(outcome.stderr.starts_with("error: no agent is listening"), "{page}: {line}\n{outcome:?}");
+                assert!(
+                    outcome.stderr.starts_with("error: no agent is listening"),
+                    "{page}: {line}\n{outcome:?}"
+                );
                 count += 1;
             }
         }
     }
     assert!(count >= 3);
-    assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0, "an unquoted > made a file");
+    assert_eq!(
+        std::fs::read_dir(&folder).unwrap().count(),
+        0,
+        "an unquoted > made a file"
+    );
 }
 
 #[test]
 fn every_example_configuration_checks() {
     let mut configurations = blocks();
     // GoBGP's is TOML too.
-    configurations.retain(|(_, language, text)| language == "toml" && !text.contains("[global.config]"));
+    configurations
+        .retain(|(_, language, text)| language == "toml" && !text.contains("[global.config]"));
     assert!(configurations.len() >= 3);
     for (page, _, text) in configurations {
         let folder = TempDir::new().unwrap();
         // The files that it names are made beside it.
         let mut pieces: Vec<_> = text.split('"').map(String::from).collect();
-        for at in (1..pieces.len()).filter(|&at| text.split('"').nth(at - 1).unwrap().ends_with("-file = ")) {
+        for at in (1..pieces.len())
+            .filter(|&at| text.split('"').nth(at - 1).unwrap().ends_with("-file = "))
+        {
             pieces[at] = format!("file-{at}");
             std::fs::write(folder.path().join(&pieces[at]), "#secret").unwrap();
         }
-        let net = if text.lines().any(|line| line.trim_start().starts_with("net ")) { "" } else { NET };
-        std::fs::write(folder.path().join("c.toml"), net.to_owned() + &pieces.join("\"")).unwrap();
+        let net = if text
+            .lines()
+            .any(|line| line.trim_start().starts_with("net "))
+        {
+            ""
+        } else {
+            NET
+        };
+        std::fs::write(
+            folder.path().join("c.toml"),
+            net.to_owned() + &pieces.join("\""),
+        )
+        .unwrap();
         let mut command = Command::new(agent_binary());
-        let outcome = Outcome::of(command.current_dir(&folder).args(["check", "--config", "c.toml"]), b"");
+        let outcome = Outcome::of(
+            command
+                .current_dir(&folder)
+                .args(["check", "--config", "c.toml"]),
+            b"",
+        );
         assert_eq!(outcome.status, 0, "{page}\n{}", outcome.stderr);
     }
 }

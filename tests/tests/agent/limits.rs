@@ -48,23 +48,43 @@ fn rules_that_overflow_the_lsps_change_nothing() {
 fn the_most_rules_fit_a_bounded_memory() {
     let mut agent = controller("");
     ask(&agent, "rule load --local -", &discards(0..250_000)).is(0, &[]);
-    ask(&agent, &format!("rule add --local {}", discard(250_000)), "").is(1, &["`max-rules` is 250000"]);
+    ask(
+        &agent,
+        &format!("rule add --local {}", discard(250_000)),
+        "",
+    )
+    .is(1, &["`max-rules` is 250000"]);
     assert_eq!(agent.show("status")["rules"]["valid"], 250_000);
     let status = std::fs::read_to_string(format!("/proc/{}/status", agent.process().id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    assert!(peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() < 375 << 10, "{peak}");
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))
+        .unwrap();
+    assert!(
+        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() < 375 << 10,
+        "{peak}"
+    );
 }
 
 #[test]
 fn endless_or_huge_input_is_refused_within_a_memory_cap() {
     let capped = |arguments: &str, input: &str| {
         let script = format!("ulimit -v 1000000; exec \"$0\" {arguments}");
-        Outcome::of(Command::new("sh").args(["-c", &script]).arg(agent_binary()), input.as_bytes())
+        Outcome::of(
+            Command::new("sh").args(["-c", &script]).arg(agent_binary()),
+            input.as_bytes(),
+        )
     };
     capped("check /dev/zero", "").is(2, &["limit of 128 MiB"]);
     capped("check --config /dev/zero", "").is(2, &["limit of 4 MiB"]);
-    capped("check --local -", &format!("match port {}then discard", "1 ".repeat(5_000_000))).is(2, &["4095"]);
-    let report = capped("check -", &"junk\n".repeat(2_000_000)).is(2, &["more"]).stderr;
+    capped(
+        "check --local -",
+        &format!("match port {}then discard", "1 ".repeat(5_000_000)),
+    )
+    .is(2, &["4095"]);
+    let report = capped("check -", &"junk\n".repeat(2_000_000))
+        .is(2, &["more"])
+        .stderr;
     assert!(report.len() < 1 << 20);
     capped("check -", &"match source ::1\n".repeat(2_000_000)).is(0, &["more"]);
 }
@@ -90,8 +110,18 @@ fn silent_clients_are_limited_in_number_and_in_time() {
     agent.cli(&format!("rule add {}", discard(1)));
     silent.extend((0..50).map(|_| connect(&agent)));
     let answers: Vec<_> = silent.into_iter().map(answer).collect();
-    let saying = |phrase| answers.iter().filter(|answer| answer.contains(phrase)).count();
+    let saying = |phrase| {
+        answers
+            .iter()
+            .filter(|answer| answer.contains(phrase))
+            .count()
+    };
     assert!(saying("limit of 128 clients") > 0);
-    assert_eq!(saying("limit of 128 clients") + saying("no whole request came within 10s"), 150);
-    wait_until("there is room again", || ask(&agent, "show status", "").status == 0);
+    assert_eq!(
+        saying("limit of 128 clients") + saying("no whole request came within 10s"),
+        150
+    );
+    wait_until("there is room again", || {
+        ask(&agent, "show status", "").status == 0
+    });
 }

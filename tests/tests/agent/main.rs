@@ -27,12 +27,19 @@ fn controller(more: &str) -> Agent {
 fn speaker(area: u8, number: u8, more: &str, interfaces: &[&str]) -> String {
     let section = |name| format!("[[interface]]\nname = {name:?}\nnetwork = \"point-to-point\"\n");
     let sections: String = interfaces.iter().map(section).collect();
-    format!("net = \"49.{area:04}.0000.0000.{number:04}.00\"\nhostname = \"node-{number}\"\n{more}\n{sections}")
+    format!(
+        "net = \"49.{area:04}.0000.0000.{number:04}.00\"\nhostname = \"node-{number}\"\n{more}\n{sections}"
+    )
 }
 
 /// A rule as `show` prints it.
 fn discard(host: usize) -> String {
-    format!("match source 10.{}.{}.{}/32 then discard", host >> 16, host >> 8 & 0xff, host & 0xff)
+    format!(
+        "match source 10.{}.{}.{}/32 then discard",
+        host >> 16,
+        host >> 8 & 0xff,
+        host & 0xff
+    )
 }
 
 fn discards(hosts: std::ops::Range<usize>) -> String {
@@ -41,12 +48,18 @@ fn discards(hosts: std::ops::Range<usize>) -> String {
 
 /// One field of each row of `show rules --json`.
 fn column(agent: &Agent, field: &str) -> Vec<String> {
-    agent.rules().iter().map(|row| row[field].as_str().unwrap_or_default().to_owned()).collect()
+    agent
+        .rules()
+        .iter()
+        .map(|row| row[field].as_str().unwrap_or_default().to_owned())
+        .collect()
 }
 
 #[track_caller]
 fn wait_for_states(agent: &Agent, states: &[&str]) {
-    wait_until(&format!("the rules are {states:?}"), || column(agent, "state") == states);
+    wait_until(&format!("the rules are {states:?}"), || {
+        column(agent, "state") == states
+    });
 }
 
 #[derive(Debug)]
@@ -58,7 +71,10 @@ struct Outcome {
 
 impl Outcome {
     fn of(command: &mut Command, input: &[u8]) -> Self {
-        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let piped = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         let mut child = piped.spawn().unwrap();
         // A command may refuse its input before the end of it.
         let _ = child.stdin.take().unwrap().write_all(input);
@@ -75,7 +91,11 @@ impl Outcome {
     fn is(self, status: i32, phrases: &[&str]) -> Self {
         assert_eq!(self.status, status, "{self:#?}");
         for phrase in phrases {
-            assert!(self.stderr.contains(phrase), "no {phrase:?} in\n{}", self.stderr);
+            assert!(
+                self.stderr.contains(phrase),
+                "no {phrase:?} in\n{}",
+                self.stderr
+            );
         }
         self
     }

@@ -20,7 +20,10 @@ fn chain<const N: usize>() -> [Namespace; N] {
 #[test]
 fn a_rule_that_is_invalid_or_refused_here_is_still_flooded() {
     let [a, b, c] = chain();
-    let origin = Agent::start(&a, &speaker(1, 1, "prefixes = [\"203.0.113.0/24\"]", &["right"]));
+    let origin = Agent::start(
+        &a,
+        &speaker(1, 1, "prefixes = [\"203.0.113.0/24\"]", &["right"]),
+    );
     let policy = format!("{TRANSIT}[flowspec]\nrequire-strict = true");
     let relay = Agent::start(&b, &speaker(1, 2, &policy, &["left", "right"]));
     let edge = Agent::start(&c, &speaker(1, 3, "", &["left"]));
@@ -29,7 +32,13 @@ fn a_rule_that_is_invalid_or_refused_here_is_still_flooded() {
     wait_for_states(&edge, &["valid", "valid"]);
     wait_for_states(&relay, &["valid", "refused"]);
     assert_eq!(column(&edge, "id"), column(&origin, "id"));
-    assert!(edge.cli("show rules --origin node-1").lines().nth(2).unwrap().contains("node-1"));
+    assert!(
+        edge.cli("show rules --origin node-1")
+            .lines()
+            .nth(2)
+            .unwrap()
+            .contains("node-1")
+    );
 
     // A more specific route elsewhere makes the strict rule invalid, and its end makes it valid again.
     edge.configure(&speaker(1, 3, "prefixes = [\"203.0.113.0/25\"]", &["left"]));
@@ -50,15 +59,28 @@ fn a_rule_that_is_invalid_or_refused_here_is_still_flooded() {
 fn a_second_originator_takes_over_and_a_hold_keeps_a_lost_one() {
     let [a, b, c] = chain();
     let first = Agent::start(&a, &speaker(1, 1, "", &["right"]));
-    let edge = Agent::start(&b, &speaker(1, 2, "[flowspec]\nunreachable-hold = \"1h\"", &["left", "right"]));
+    let edge = Agent::start(
+        &b,
+        &speaker(
+            1,
+            2,
+            "[flowspec]\nunreachable-hold = \"1h\"",
+            &["left", "right"],
+        ),
+    );
     let second = Agent::start(&c, &speaker(1, 3, "", &["left"]));
     second.cli("rule add match source 10.0.0.1 then mark 3");
     first.cli("rule add match source 10.0.0.1 then mark 1");
     wait_for_states(&edge, &["valid", "superseded"]);
-    assert_eq!(column(&edge, "origin"), ["0000.0000.0001", "0000.0000.0003"]);
+    assert_eq!(
+        column(&edge, "origin"),
+        ["0000.0000.0001", "0000.0000.0003"]
+    );
 
     a.ip("link set right down");
-    wait_until("the first is lost", || edge.show("status")["levels"][0]["reachable_systems"] == 2);
+    wait_until("the first is lost", || {
+        edge.show("status")["levels"][0]["reachable_systems"] == 2
+    });
     assert_eq!(column(&edge, "state"), ["valid", "superseded"]);
     edge.configure(&speaker(1, 2, "", &["left", "right"]));
     edge.cli("reload");
@@ -78,7 +100,10 @@ fn a_rule_leaks_from_one_area_through_the_backbone_into_another() {
     origin.cli(&format!("rule add {leaking}"));
     wait_for_states(&up, &["valid", "valid"]);
     wait_for_states(&edge, &["valid"]);
-    assert_eq!((column(&edge, "rule"), column(&edge, "origin")), (vec![leaking], vec!["0000.0000.0001".into()]));
+    assert_eq!(
+        (column(&edge, "rule"), column(&edge, "origin")),
+        (vec![leaking], vec!["0000.0000.0001".into()])
+    );
     origin.cli(&format!("rule del {}", discard(2)));
     wait_for_states(&edge, &[]);
 }
@@ -86,7 +111,14 @@ fn a_rule_leaks_from_one_area_through_the_backbone_into_another() {
 #[test]
 fn restart_hold_keeps_the_old_rules_until_the_database_is_in_step_or_it_ends() {
     let [a, b, outside] = chain();
-    let config = |hold| speaker(1, 2, &format!("[dataplane]\ninterfaces = [\"right\"]\nrestart-hold = \"{hold}\""), &["left"]);
+    let config = |hold| {
+        speaker(
+            1,
+            2,
+            &format!("[dataplane]\ninterfaces = [\"right\"]\nrestart-hold = \"{hold}\""),
+            &["left"],
+        )
+    };
     let mut origin = Agent::start(&a, &speaker(1, 1, "", &["right"]));
     let mut edge = Agent::start(&b, &config("1h"));
     let port = |port| format!("ipv4 match destination-port {port} then discard");
@@ -106,11 +138,15 @@ fn restart_hold_keeps_the_old_rules_until_the_database_is_in_step_or_it_ends() {
     for port in 1..=3 {
         send_udp(&outside, "192.0.1.2:0", &format!("192.0.1.1:{port}"), 10, 5);
     }
-    wait_until("the packets are through", || sinks[2].received() == 5 && edge.show("counters")["dataplane"]["dropped"] == 10);
+    wait_until("the packets are through", || {
+        sinks[2].received() == 5 && edge.show("counters")["dataplane"]["dropped"] == 10
+    });
     assert_eq!(sinks.each_mut().map(UdpSink::received), [0, 0, 5]);
 
     origin.run();
-    wait_until("the hold gives way to the database", || column(&edge, "source") == ["isis"]);
+    wait_until("the hold gives way to the database", || {
+        column(&edge, "source") == ["isis"]
+    });
     assert_eq!(edge.rules()[0]["dropped"], 5);
 
     edge.stop(Signal::SIGKILL);

@@ -23,7 +23,14 @@ impl Disk {
     }
 
     fn mount(&self, flags: MsFlags) {
-        mount(Some("tmpfs"), &self.0, Some("tmpfs"), flags, Some("size=64k")).unwrap();
+        mount(
+            Some("tmpfs"),
+            &self.0,
+            Some("tmpfs"),
+            flags,
+            Some("size=64k"),
+        )
+        .unwrap();
     }
 }
 
@@ -42,8 +49,11 @@ fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
     ask(&agent, "rule load -", &discards(1..5000)).is(1, &["No space left", "nothing was changed"]);
 
     std::fs::write(disk.0.join("ballast"), [0; 1 << 16]).unwrap_err();
-    let refused = (1..200).find(|&host| ask(&agent, &format!("rule add {}", discard(host)), "").status == 1);
-    let acknowledged: Vec<_> = (0..refused.expect("the last block fills up")).map(discard).collect();
+    let refused =
+        (1..200).find(|&host| ask(&agent, &format!("rule add {}", discard(host)), "").status == 1);
+    let acknowledged: Vec<_> = (0..refused.expect("the last block fills up"))
+        .map(discard)
+        .collect();
     assert_eq!(column(&agent, "rule"), acknowledged);
     agent.stop(Signal::SIGKILL);
     agent.run();
@@ -83,21 +93,34 @@ fn a_kill_at_any_moment_loses_no_acknowledged_rule() {
         let write = |writer: usize| {
             let first = (round * WRITERS + writer) << 12;
             let hosts = (first..first + 4096).step_by(2).take_while(|&host| {
-                let request = Request::Add { text: discards(host..host + 2), local: true, lifetime: None };
+                let request = Request::Add {
+                    text: discards(host..host + 2),
+                    local: true,
+                    lifetime: None,
+                };
                 client.request::<Changed>(&request).is_ok()
             });
             hosts.map(discard).collect::<Vec<_>>()
         };
         std::thread::scope(|scope| {
-            let writers: Vec<_> = (0..WRITERS).map(|writer| scope.spawn(move || write(writer))).collect();
+            let writers: Vec<_> = (0..WRITERS)
+                .map(|writer| scope.spawn(move || write(writer)))
+                .collect();
             // The moment of the kill is the variable under test.
             std::thread::sleep(Duration::from_micros(20_000 + 3_100 * round as u64));
             agent.stop(Signal::SIGKILL);
-            acknowledged.extend(writers.into_iter().flat_map(|writer| writer.join().unwrap()));
+            acknowledged.extend(
+                writers
+                    .into_iter()
+                    .flat_map(|writer| writer.join().unwrap()),
+            );
         });
         agent.run();
         let kept = BTreeSet::from_iter(column(&agent, "rule"));
-        assert!(kept.is_superset(&acknowledged) && kept.len() % 2 == 0, "round {round}");
+        assert!(
+            kept.is_superset(&acknowledged) && kept.len() % 2 == 0,
+            "round {round}"
+        );
     }
     assert!(!acknowledged.is_empty());
 }
@@ -108,12 +131,19 @@ fn a_damaged_journal_is_kept_aside_and_reported() {
     ask(&agent, "rule load -", &discards(1..4)).is(0, &[]);
     agent.stop(Signal::SIGTERM);
     let journal = agent.path("state/rules.journal");
-    let damaged = std::fs::read_to_string(&journal).unwrap().replace("10.0.0.2/32", "10.0.0.0/30");
+    let damaged = std::fs::read_to_string(&journal)
+        .unwrap()
+        .replace("10.0.0.2/32", "10.0.0.0/30");
     std::fs::write(&journal, &damaged).unwrap();
 
     agent.run();
     assert_eq!(column(&agent, "rule"), [discard(1), discard(3)]);
-    assert_eq!(std::fs::read_to_string(agent.path("state/rules.journal.damaged-1")).unwrap(), damaged);
+    assert_eq!(
+        std::fs::read_to_string(agent.path("state/rules.journal.damaged-1")).unwrap(),
+        damaged
+    );
     assert!(agent.cli("show status").contains("rules.journal.damaged-1"));
-    wait_until("the damage is logged", || agent.log().contains("2 rules were recovered"));
+    wait_until("the damage is logged", || {
+        agent.log().contains("2 rules were recovered")
+    });
 }

@@ -22,10 +22,15 @@ fn target_mac(target: IpAddr) -> [u8; 6] {
 
 fn kernel_with_targets() -> Kernel {
     let host = Namespace::new();
-    veth((&host, "out", &["192.0.2.1/24", "2001:db8::1/64"]), (&host, "peer", &[]));
+    veth(
+        (&host, "out", &["192.0.2.1/24", "2001:db8::1/64"]),
+        (&host, "peer", &[]),
+    );
     host.ip("link set out address 02:00:00:00:00:0a mtu 4000");
     for (target, last) in TARGETS.iter().zip([4, 6]) {
-        host.ip(&format!("neighbour add {target} lladdr 02:00:00:00:00:0{last} dev out"));
+        host.ip(&format!(
+            "neighbour add {target} lladdr 02:00:00:00:00:0{last} dev out"
+        ));
     }
     Kernel::open(&host, Config::default())
 }
@@ -33,7 +38,10 @@ fn kernel_with_targets() -> Kernel {
 /// `continues` is the share of rules that go on.
 fn any_actions(rng: &mut StdRng, continues: f64) -> Actions {
     if rng.random_bool(0.4 * (1.0 - continues)) {
-        return Actions { continues: rng.random(), ..Actions::DISCARD };
+        return Actions {
+            continues: rng.random(),
+            ..Actions::DISCARD
+        };
     }
     let target = TARGETS[rng.random_range(0..2)].parse().unwrap();
     let never_reached = Rate::new(1e15);
@@ -41,19 +49,38 @@ fn any_actions(rng: &mut StdRng, continues: f64) -> Actions {
         byte_rate: never_reached.filter(|_| rng.random_bool(0.2)),
         packet_rate: never_reached.filter(|_| rng.random_bool(0.2)),
         mark: Dscp::new(rng.random_range(0..200)),
-        redirect: Some(Redirect { target, copy: rng.random() }).filter(|_| rng.random_bool(0.2)),
+        redirect: Some(Redirect {
+            target,
+            copy: rng.random(),
+        })
+        .filter(|_| rng.random_bool(0.2)),
         sample: rng.random_bool(0.1),
         continues: rng.random_bool(continues),
     }
 }
 
 fn expected_result(packet: &Packet, expected: &Expected) -> (Xdp, Vec<u8>) {
-    let marked = Packet { dscp: expected.mark.unwrap_or(packet.dscp), ..packet.clone() };
+    let marked = Packet {
+        dscp: expected.mark.unwrap_or(packet.dscp),
+        ..packet.clone()
+    };
     match expected.redirect {
         _ if expected.dropped => (Xdp::Drop, packet.frame()),
-        Some(Redirect { target, copy: false }) => {
+        Some(Redirect {
+            target,
+            copy: false,
+        }) => {
             let (destination_mac, source_mac) = (target_mac(target), OWN_MAC);
-            (Xdp::Redirect, Packet { destination_mac, source_mac, tags: Vec::new(), ..marked }.frame())
+            (
+                Xdp::Redirect,
+                Packet {
+                    destination_mac,
+                    source_mac,
+                    tags: Vec::new(),
+                    ..marked
+                }
+                .frame(),
+            )
         }
         _ => (Xdp::Pass, marked.frame()),
     }
@@ -63,18 +90,33 @@ fn expected_result(packet: &Packet, expected: &Expected) -> (Xdp, Vec<u8>) {
 fn compare(kernel: &mut Kernel, rules: &[Rule], packets: &[Packet]) -> Vec<Expected> {
     kernel.install("");
     kernel.dataplane.install(rules).unwrap();
-    let (plain, mut host) = (Plain::new(rules), HostFilter::new(rules, &Policy::default()).unwrap());
+    let (plain, mut host) = (
+        Plain::new(rules),
+        HostFilter::new(rules, &Policy::default()).unwrap(),
+    );
     let before = kernel.totals();
     let mut counts = vec![[0; 3]; rules.len()];
     let all: Vec<_> = packets.iter().map(|packet| plain.expect(packet)).collect();
     for (packet, expected) in packets.iter().zip(&all) {
         let frame = packet.frame();
         let met = host.run(&frame, Duration::ZERO).met;
-        let text = |met: &[usize]| met.iter().map(|&index| rules[index].to_string()).collect::<Vec<_>>();
-        assert!(met == expected.met, "{packet:?}\nmet {:#?}\nnot {:#?}", text(&met), text(&expected.met));
+        let text = |met: &[usize]| {
+            met.iter()
+                .map(|&index| rules[index].to_string())
+                .collect::<Vec<_>>()
+        };
+        assert!(
+            met == expected.met,
+            "{packet:?}\nmet {:#?}\nnot {:#?}",
+            text(&met),
+            text(&expected.met)
+        );
 
         let (verdict, out) = kernel.program.run(&frame);
-        assert!((verdict, out) == expected_result(packet, expected), "{verdict:?}: {packet:?} {expected:?}");
+        assert!(
+            (verdict, out) == expected_result(packet, expected),
+            "{verdict:?}: {packet:?} {expected:?}"
+        );
         for &index in &expected.met {
             counts[index][0] += 1;
             counts[index][1] += packet.length() as u64;
@@ -84,18 +126,33 @@ fn compare(kernel: &mut Kernel, rules: &[Rule], packets: &[Packet]) -> Vec<Expec
     let counted = kernel.dataplane.counters().unwrap();
     for (rule, expected) in rules.iter().zip(counts) {
         let counted = counted.get(&rule.id()).copied().unwrap_or_default();
-        assert_eq!([counted.packets, counted.bytes, counted.dropped], expected, "{rule}");
+        assert_eq!(
+            [counted.packets, counted.bytes, counted.dropped],
+            expected,
+            "{rule}"
+        );
     }
     let long_chains = all.iter().filter(|expected| expected.long_chain).count();
-    assert_eq!(kernel.totals().long_chains - before.long_chains, long_chains as u64);
-    let copies = all.iter().filter(|expected| expected.redirect.is_some_and(|to| to.copy)).count();
+    assert_eq!(
+        kernel.totals().long_chains - before.long_chains,
+        long_chains as u64
+    );
+    let copies = all
+        .iter()
+        .filter(|expected| expected.redirect.is_some_and(|to| to.copy))
+        .count();
     assert_eq!(kernel.totals().copied - before.copied, copies as u64);
     assert_eq!(kernel.totals().unparsable, 0);
     all
 }
 
 /// Also checks that the packets reached at least `least_met` different rules.
-fn compare_shape(seeds: std::ops::Range<u64>, shape: Shape, continues: f64, least_met: usize) -> Vec<Expected> {
+fn compare_shape(
+    seeds: std::ops::Range<u64>,
+    shape: Shape,
+    continues: f64,
+    least_met: usize,
+) -> Vec<Expected> {
     let mut kernel = kernel_with_targets();
     let mut everything = Vec::new();
     for seed in seeds {
@@ -104,8 +161,13 @@ fn compare_shape(seeds: std::ops::Range<u64>, shape: Shape, continues: f64, leas
         let count = (shape.rules * 10).clamp(200, 4000);
         let packets: Vec<_> = (0..count).map(|_| generator.packet(&rules)).collect();
         let all = compare(&mut kernel, &rules, &packets);
-        let met: std::collections::BTreeSet<_> = all.iter().flat_map(|expected| &expected.met).collect();
-        assert!(met.len() >= least_met, "seed {seed} reached only {} rules", met.len());
+        let met: std::collections::BTreeSet<_> =
+            all.iter().flat_map(|expected| &expected.met).collect();
+        assert!(
+            met.len() >= least_met,
+            "seed {seed} reached only {} rules",
+            met.len()
+        );
         everything.extend(all);
     }
     everything
@@ -113,31 +175,93 @@ fn compare_shape(seeds: std::ops::Range<u64>, shape: Shape, continues: f64, leas
 
 #[test]
 fn thousands_of_overlapping_rules_give_the_plain_matchers_verdicts() {
-    compare_shape(0..3, Shape { rules: 5000, addresses: 400, narrow: 0.6 }, 0.0, 700);
+    compare_shape(
+        0..3,
+        Shape {
+            rules: 5000,
+            addresses: 400,
+            narrow: 0.6,
+        },
+        0.0,
+        700,
+    );
 }
 
 #[test]
 fn many_rules_under_few_prefixes_give_the_plain_matchers_verdicts() {
-    compare_shape(10..13, Shape { rules: 5000, addresses: 2, narrow: 0.9 }, 0.2, 100);
+    compare_shape(
+        10..13,
+        Shape {
+            rules: 5000,
+            addresses: 2,
+            narrow: 0.9,
+        },
+        0.2,
+        100,
+    );
 }
 
 #[test]
 fn rules_without_prefixes_give_the_plain_matchers_verdicts() {
-    compare_shape(20..23, Shape { rules: 300, addresses: 0, narrow: 0.9 }, 0.5, 50);
-    compare_shape(23..25, Shape { rules: 8000, addresses: 0, narrow: 1.0 }, 0.9, 300);
+    compare_shape(
+        20..23,
+        Shape {
+            rules: 300,
+            addresses: 0,
+            narrow: 0.9,
+        },
+        0.9,
+        50,
+    );
+    compare_shape(
+        23..25,
+        Shape {
+            rules: 8000,
+            addresses: 0,
+            narrow: 1.0,
+        },
+        0.9,
+        300,
+    );
 }
 
 #[test]
 fn small_sets_give_the_plain_matchers_verdicts_and_pass_the_rest() {
-    let all = compare_shape(30..90, Shape { rules: 12, addresses: 4, narrow: 0.3 }, 0.3, 1);
-    assert!(all.iter().filter(|expected| expected.met.is_empty()).count() > 1000);
+    let all = compare_shape(
+        30..90,
+        Shape {
+            rules: 12,
+            addresses: 4,
+            narrow: 0.3,
+        },
+        0.3,
+        1,
+    );
+    assert!(
+        all.iter()
+            .filter(|expected| expected.met.is_empty())
+            .count()
+            > 1000
+    );
 }
 
 #[test]
 fn chains_of_actions_give_the_plain_matchers_results() {
-    let all = compare_shape(100..103, Shape { rules: 2000, addresses: 20, narrow: 0.3 }, 0.93, 400);
+    let all = compare_shape(
+        100..103,
+        Shape {
+            rules: 2000,
+            addresses: 20,
+            narrow: 0.3,
+        },
+        0.93,
+        400,
+    );
     assert!(all.iter().any(|expected| expected.long_chain));
-    assert!(all.iter().any(|expected| expected.met.len() >= 8 && expected.dropped));
+    assert!(
+        all.iter()
+            .any(|expected| expected.met.len() >= 8 && expected.dropped)
+    );
 }
 
 /// More distinct rules under one prefix than the allowance for bit vectors covers.
@@ -145,10 +269,22 @@ fn chains_of_actions_give_the_plain_matchers_results() {
 fn a_set_too_large_for_bit_vectors_is_still_exact_and_small() {
     let line = |n: u32| {
         let [a, b, c] = [7919, 104_729, 31].map(|prime| n.wrapping_mul(prime));
-        format!("ipv4 match port =={} =={} packet-length =={} then discard\n", a % 65536, b % 65521, 100 + c % 1400)
+        format!(
+            "ipv4 match port =={} =={} packet-length =={} then discard\n",
+            a % 65536,
+            b % 65521,
+            100 + c % 1400
+        )
     };
     let rules = rules(&(0..60_000).map(line).collect::<String>());
-    let mut generator = Generator::new(7, Shape { rules: 0, addresses: 0, narrow: 0.0 });
+    let mut generator = Generator::new(
+        7,
+        Shape {
+            rules: 0,
+            addresses: 0,
+            narrow: 0.0,
+        },
+    );
     let packets: Vec<_> = (0..500).map(|_| generator.packet(&rules)).collect();
     let mut kernel = kernel_with_targets();
     let all = compare(&mut kernel, &rules, &packets);
@@ -159,9 +295,21 @@ fn a_set_too_large_for_bit_vectors_is_still_exact_and_small() {
 #[test]
 fn the_largest_rule_set_loads_and_its_maps_are_given_back() {
     let source = |n: u32| std::net::Ipv4Addr::from(n.wrapping_mul(2_654_435_761));
-    let line = |n| format!("match destination 203.0.113.0/24 source {} then discard\n", source(n));
+    let line = |n| {
+        format!(
+            "match destination 203.0.113.0/24 source {} then discard\n",
+            source(n)
+        )
+    };
     let rules = rules(&(0..250_000).map(line).collect::<String>());
-    let mut generator = Generator::new(8, Shape { rules: 0, addresses: 0, narrow: 0.0 });
+    let mut generator = Generator::new(
+        8,
+        Shape {
+            rules: 0,
+            addresses: 0,
+            narrow: 0.0,
+        },
+    );
     let packets: Vec<_> = (0..300).map(|_| generator.packet(&rules)).collect();
     let mut kernel = kernel_with_targets();
     kernel.install("match source 192.0.2.1 then discard");
@@ -171,7 +319,10 @@ fn the_largest_rule_set_loads_and_its_maps_are_given_back() {
     assert!(all.iter().filter(|expected| expected.dropped).count() > 200);
     let status = kernel.dataplane.status();
     assert!(status.worst_case_steps <= 10, "{status:?}");
-    println!("the verifier went through {} instructions", status.verified_instructions);
+    println!(
+        "the verifier went through {} instructions",
+        status.verified_instructions
+    );
 
     kernel.install("");
     kernel.install("match source 192.0.2.1 then discard");

@@ -9,7 +9,16 @@ use super::{flags, list, span, word};
 
 pub fn neighbors(neighbors: Vec<NeighborStatus>, out: &mut dyn Write) -> io::Result<()> {
     let mut table = Table::new(&[
-        "INTERFACE", "SYSTEM", "HOSTNAME", "LEVEL", "STATE", ">FOR", ">HOLD", "ROLE", ">ESN-SKIPPED", "ADDRESSES",
+        "INTERFACE",
+        "SYSTEM",
+        "HOSTNAME",
+        "LEVEL",
+        "STATE",
+        ">FOR",
+        ">HOLD",
+        "ROLE",
+        ">ESN-SKIPPED",
+        "ADDRESSES",
     ]);
     for neighbor in neighbors {
         table.row(&[
@@ -30,7 +39,15 @@ pub fn neighbors(neighbors: Vec<NeighborStatus>, out: &mut dyn Write) -> io::Res
 
 pub fn database(lsps: Vec<LspStatus>, out: &mut dyn Write) -> io::Result<()> {
     let mut table = Table::new(&[
-        "LEVEL", "LSP", "HOSTNAME", "SEQUENCE", "CHECKSUM", ">LIFETIME", ">RECEIVED", ">LENGTH", "FLAGS",
+        "LEVEL",
+        "LSP",
+        "HOSTNAME",
+        "SEQUENCE",
+        "CHECKSUM",
+        ">LIFETIME",
+        ">RECEIVED",
+        ">LENGTH",
+        "FLAGS",
     ]);
     for lsp in lsps {
         table.row(&[
@@ -42,14 +59,26 @@ pub fn database(lsps: Vec<LspStatus>, out: &mut dyn Write) -> io::Result<()> {
             &lsp.lifetime,
             &lsp.received_lifetime,
             &lsp.length,
-            &flags([(lsp.own, "own"), (lsp.attached, "attached"), (lsp.overload, "overload"), (lsp.lifetime == 0, "purged")]),
+            &flags([
+                (lsp.own, "own"),
+                (lsp.attached, "attached"),
+                (lsp.overload, "overload"),
+                (lsp.lifetime == 0, "purged"),
+            ]),
         ]);
     }
     table.write(out)
 }
 
 pub fn routes(routes: Vec<RouteStatus>, out: &mut dyn Write) -> io::Result<()> {
-    let mut table = Table::new(&["PREFIX", "LEVEL", ">METRIC", "FLAGS", "NEXT-HOPS", "ORIGINATORS"]);
+    let mut table = Table::new(&[
+        "PREFIX",
+        "LEVEL",
+        ">METRIC",
+        "FLAGS",
+        "NEXT-HOPS",
+        "ORIGINATORS",
+    ]);
     for route in routes {
         let hops = route.next_hops.iter().map(|hop| match hop.address {
             Some(address) => format!("{address} on {}", hop.interface),

@@ -49,14 +49,20 @@ pub fn run(Args { json, subject }: Args, client: &Client) -> anyhow::Result<()> 
             let status = client.request::<Status>(&Request::Status).ok();
             isis::neighbors(neighbors, out)?;
             let problems = status.iter().flat_map(|status| &status.isis.problems);
-            problems.map(problem).try_for_each(|problem| writeln!(out, "Warning: {}", printable(&problem)))
+            problems
+                .map(problem)
+                .try_for_each(|problem| writeln!(out, "Warning: {}", printable(&problem)))
         }),
         Subject::Database => show.print(Request::Database, isis::database),
         Subject::Routes => show.print(Request::Routes, isis::routes),
         Subject::Counters => show.print(Request::Counters, status::counters),
         Subject::Rules(args) => show.print(Request::Rules(args.query()), |rows, out| {
             // Hostnames only make the table nicer.
-            rules::table(rows, client.request(&Request::Hostnames).unwrap_or_default(), out)
+            rules::table(
+                rows,
+                client.request(&Request::Hostnames).unwrap_or_default(),
+                out,
+            )
         }),
     }
 }
@@ -85,8 +91,17 @@ impl Show<'_> {
 }
 
 fn problem(problem: &isis_proto::ProblemStatus) -> String {
-    let place = problem.interface.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
-    format!("{place}{} ({}x, last {} ago)", problem.message, problem.count, span(problem.seconds_ago))
+    let place = problem
+        .interface
+        .as_ref()
+        .map(|name| format!("{name}: "))
+        .unwrap_or_default();
+    format!(
+        "{place}{} ({}x, last {} ago)",
+        problem.message,
+        problem.count,
+        span(problem.seconds_ago)
+    )
 }
 
 /// The two largest units of a time, as in `3h 5m`.
@@ -96,15 +111,25 @@ fn span(seconds: u64) -> String {
 }
 
 fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// The names of the flags that are set.
 fn flags<const N: usize>(all: [(bool, &str); N]) -> String {
-    list(all.into_iter().filter_map(|(set, name)| set.then_some(name)))
+    list(
+        all.into_iter()
+            .filter_map(|(set, name)| set.then_some(name)),
+    )
 }
 
 /// The word that JSON has for a value.
 fn word(value: impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|json| json.as_str().map(String::from)).unwrap_or_default()
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|json| json.as_str().map(String::from))
+        .unwrap_or_default()
 }

@@ -34,18 +34,40 @@ pub struct Args {
 
 impl Args {
     pub fn query(self) -> RuleQuery {
-        let Self { state, origin, address, id, busiest, limit } = self;
-        RuleQuery { states: state, ids: id, origin, address, busiest, limit }
+        let Self {
+            state,
+            origin,
+            address,
+            id,
+            busiest,
+            limit,
+        } = self;
+        RuleQuery {
+            states: state,
+            ids: id,
+            origin,
+            address,
+            busiest,
+            limit,
+        }
     }
 }
 
 fn address(text: &str) -> Result<IpNet, &'static str> {
     let host = |_| text.parse::<IpAddr>().map(IpNet::from);
-    text.parse().or_else(host).map_err(|_| "write an address or a prefix, such as 203.0.113.0/24")
+    text.parse()
+        .or_else(host)
+        .map_err(|_| "write an address or a prefix, such as 203.0.113.0/24")
 }
 
-pub fn table(rows: Vec<RuleRow>, hostnames: HashMap<String, String>, out: &mut dyn Write) -> io::Result<()> {
-    let mut table = Table::new(&["ID", "STATE", "FROM", ">PACKETS", ">BYTES", ">DROPPED", "RULE"]);
+pub fn table(
+    rows: Vec<RuleRow>,
+    hostnames: HashMap<String, String>,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    let mut table = Table::new(&[
+        "ID", "STATE", "FROM", ">PACKETS", ">BYTES", ">DROPPED", "RULE",
+    ]);
     for row in rows {
         let from = match (row.source.as_str(), &row.via) {
             ("isis", _) => hostnames.get(&row.origin).unwrap_or(&row.origin).clone(),
@@ -53,9 +75,20 @@ pub fn table(rows: Vec<RuleRow>, hostnames: HashMap<String, String>, out: &mut d
             (source, None) => source.into(),
         };
         // As comments, so that the whole cell can be given to `rule add`.
-        let notes = row.reason.into_iter().chain(row.expires.map(|time| format!("until {time}")));
+        let notes = row
+            .reason
+            .into_iter()
+            .chain(row.expires.map(|time| format!("until {time}")));
         let rule = notes.fold(row.rule, |rule, note| format!("{rule}  # {note}"));
-        table.row(&[&row.id, &row.state, &from, &row.packets, &row.bytes, &row.dropped, &rule]);
+        table.row(&[
+            &row.id,
+            &row.state,
+            &from,
+            &row.packets,
+            &row.bytes,
+            &row.dropped,
+            &rule,
+        ]);
     }
     table.write(out)
 }

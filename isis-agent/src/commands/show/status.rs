@@ -17,21 +17,39 @@ struct Summary {
 }
 
 pub fn status(status: Status, out: &mut dyn Write) -> io::Result<()> {
-    let mut summary = Summary { lines: Table::new(&["", ""]), warnings: status.warnings };
-    summary.line("Version", format!("{}, up {}", status.version, span(status.uptime)));
+    let mut summary = Summary {
+        lines: Table::new(&["", ""]),
+        warnings: status.warnings,
+    };
+    summary.line(
+        "Version",
+        format!("{}, up {}", status.version, span(status.uptime)),
+    );
     summary.isis(&status.isis);
 
     let counts = status.rules.iter().filter(|(_, count)| **count > 0);
-    let mut rules: Vec<_> = counts.map(|(state, count)| format!("{count} {state}")).collect();
+    let mut rules: Vec<_> = counts
+        .map(|(state, count)| format!("{count} {state}"))
+        .collect();
     if status.inherited > 0 {
         rules.push(format!("{} of them kept by restart-hold", status.inherited));
     }
-    summary.line("Rules", if rules.is_empty() { "none".into() } else { list(rules) });
+    summary.line(
+        "Rules",
+        if rules.is_empty() {
+            "none".into()
+        } else {
+            list(rules)
+        },
+    );
     match &status.dataplane {
         Some(dataplane) => summary.dataplane(dataplane),
         None => summary.line("Dataplane", "none: this node filters nothing"),
     }
-    status.bgp.iter().for_each(|session| summary.session(session));
+    status
+        .bgp
+        .iter()
+        .for_each(|session| summary.session(session));
 
     for warning in std::mem::take(&mut summary.warnings) {
         summary.line("Warning", warning);
@@ -51,14 +69,25 @@ impl Summary {
             (isis.attached, "attached"),
             (!isis.in_step, "catching up with the neighbours"),
         ]);
-        self.line("System", format!("{} ({}), {traits}", isis.hostname, isis.net));
+        self.line(
+            "System",
+            format!("{} ({}), {traits}", isis.hostname, isis.net),
+        );
         isis.levels.iter().for_each(|level| self.level(level));
-        isis.interfaces.iter().for_each(|interface| self.interface(interface));
-        self.warnings.extend(isis.problems.iter().map(super::problem));
+        isis.interfaces
+            .iter()
+            .for_each(|interface| self.interface(interface));
+        self.warnings
+            .extend(isis.problems.iter().map(super::problem));
     }
 
     fn level(&mut self, level: &LevelStatus) {
-        let LevelStatus { lsps, reachable_systems, routes, .. } = level;
+        let LevelStatus {
+            lsps,
+            reachable_systems,
+            routes,
+            ..
+        } = level;
         let full = 100 * level.own_octets / level.own_octets_max.max(1);
         self.line(
             format!("Level {}", u8::from(level.level)),
@@ -68,14 +97,30 @@ impl Summary {
 
     fn interface(&mut self, interface: &InterfaceStatus) {
         let mut parts = vec![word(interface.network)];
-        parts.push(if interface.up { format!("up, adjacencies {}", interface.adjacencies) } else { "down".into() });
-        parts.extend(interface.level_1_dis.map(|system| format!("level-1 DIS {system}")));
-        parts.extend(interface.level_2_dis.map(|system| format!("level-2 DIS {system}")));
+        parts.push(if interface.up {
+            format!("up, adjacencies {}", interface.adjacencies)
+        } else {
+            "down".into()
+        });
+        parts.extend(
+            interface
+                .level_1_dis
+                .map(|system| format!("level-1 DIS {system}")),
+        );
+        parts.extend(
+            interface
+                .level_2_dis
+                .map(|system| format!("level-2 DIS {system}")),
+        );
         self.line("Interface", format!("{}: {}", interface.name, list(parts)));
     }
 
     fn dataplane(&mut self, dataplane: &dataplane::Status) {
-        let mode = if dataplane.enforce { "enforcing" } else { "counting only (enforce = false)" };
+        let mode = if dataplane.enforce {
+            "enforcing"
+        } else {
+            "counting only (enforce = false)"
+        };
         self.line(
             "Dataplane",
             format!(
@@ -86,8 +131,16 @@ impl Summary {
             ),
         );
         for interface in &dataplane.interfaces {
-            self.line("XDP", format!("{}: {}", interface.name, interface.state.name()));
-            self.warnings.extend(interface.problem.iter().map(|problem| format!("{}: {problem}", interface.name)));
+            self.line(
+                "XDP",
+                format!("{}: {}", interface.name, interface.state.name()),
+            );
+            self.warnings.extend(
+                interface
+                    .problem
+                    .iter()
+                    .map(|problem| format!("{}: {problem}", interface.name)),
+            );
         }
         for hop in &dataplane.next_hops {
             let way = match (&hop.interface, hop.via) {
@@ -96,17 +149,36 @@ impl Summary {
                 (interface, _) => format!("on {}", list(interface)),
             };
             self.line("Redirect", format!("{}: {way}", hop.target));
-            self.warnings.extend(hop.problem.iter().map(|problem| format!("redirect to {}: {problem}", hop.target)));
+            self.warnings.extend(
+                hop.problem
+                    .iter()
+                    .map(|problem| format!("redirect to {}: {problem}", hop.target)),
+            );
         }
     }
 
     fn session(&mut self, session: &bgp::SessionStatus) {
-        let bgp::SessionStatus { address, state, accepted, refused, .. } = session;
+        let bgp::SessionStatus {
+            address,
+            state,
+            accepted,
+            refused,
+            ..
+        } = session;
         let (asn, time) = (session.asn.0, span(session.seconds_in_state));
-        let held = if session.held > 0 { format!(", held {}", session.held) } else { String::new() };
+        let held = if session.held > 0 {
+            format!(", held {}", session.held)
+        } else {
+            String::new()
+        };
         self.line("BGP peer", format!("{address} (AS {asn}): {state} for {time}, accepted {accepted}, refused {refused}{held}"));
         if *state != bgp::SessionState::Established {
-            self.warnings.extend(session.last_error.iter().map(|error| format!("BGP peer {address}: {error}")));
+            self.warnings.extend(
+                session
+                    .last_error
+                    .iter()
+                    .map(|error| format!("BGP peer {address}: {error}")),
+            );
         }
     }
 }
@@ -116,7 +188,11 @@ pub fn counters(counters: Counters, out: &mut dyn Write) -> io::Result<()> {
     for (name, count) in counters.dataplane.iter().flat_map(dataplane::Totals::named) {
         table.row(&[&"dataplane", &name, &count]);
     }
-    for (name, count) in serde_json::to_value(counters.rules)?.as_object().into_iter().flatten() {
+    for (name, count) in serde_json::to_value(counters.rules)?
+        .as_object()
+        .into_iter()
+        .flatten()
+    {
         table.row(&[&"rules", name, count]);
     }
     for (name, count) in &counters.isis {
