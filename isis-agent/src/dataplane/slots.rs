@@ -4,6 +4,7 @@
 //! budgets are never copied: every graph and every program counts in the same place.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use anyhow::{Context, Result, ensure};
 use isis_ebpf::maps::{RuleCounters, RuleRecord, SEGMENT_SLOTS, Slot};
@@ -69,16 +70,13 @@ impl Slots {
         for slot in taken {
             ensure!(slot.0 >> Slot::BITS == 0, "slot {} is out of range", slot.0);
             slots.take(slot);
-            if !slots.segments.contains_key(&slot.segment()) {
+            if let Entry::Vacant(place) = slots.segments.entry(slot.segment()) {
                 let [records, counters] =
                     [RULES, COUNTERS].map(|stem| pins.array(&numbered(stem, slot.segment())));
-                slots.segments.insert(
-                    slot.segment(),
-                    Segment {
-                        records: records?,
-                        counters: counters?,
-                    },
-                );
+                place.insert(Segment {
+                    records: records?,
+                    counters: counters?,
+                });
             }
         }
         Ok(slots)
