@@ -13,7 +13,7 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use isis_ebpf::key::{Field, word};
+use isis_ebpf::key::{Field, Key, word};
 use isis_ebpf::maps::{NextHop, Order, RuleActions};
 use isis_ebpf::parse::{Cursor, Packet, Parsed};
 use isis_ebpf::walk::RuleState;
@@ -49,26 +49,22 @@ pub fn order(packet: &mut Packet, actions: &RuleActions) -> bool {
         copy: actions.copy.into(),
     };
     make_order_key(packet, false);
-    let filed = file(packet, &order);
+    let filed = file(&packet.key, &order);
     if actions.whole_flow != 0 {
         make_order_key(packet, true);
-        file(packet, &order);
+        file(&packet.key, &order);
     }
     filed
 }
 
 #[inline(always)]
-fn file(packet: &Packet, order: &Order) -> bool {
-    let known = ORDERS.get_ptr_mut(&packet.key);
-    if known.is_none()
-        && ORDERS
-            .insert(&packet.key, order, BPF_NOEXIST.into())
-            .is_ok()
-    {
+fn file(key: &Key, order: &Order) -> bool {
+    let known = ORDERS.get_ptr_mut(key);
+    if known.is_none() && ORDERS.insert(key, order, BPF_NOEXIST.into()).is_ok() {
         return true;
     }
     // Another CPU may have been first.
-    let Some(known) = known.or_else(|| ORDERS.get_ptr_mut(&packet.key)) else {
+    let Some(known) = known.or_else(|| ORDERS.get_ptr_mut(key)) else {
         return false;
     };
     // SAFETY: the pointer is to a map value. Packets with one key get one order, so CPUs that
@@ -103,7 +99,8 @@ pub fn isis_forward(ctx: TcContext) -> i32 {
     unsafe {
         let is_merged = (*skb).gso_size != 0;
         make_order_key(&mut packet, is_merged);
-        let Some(order) = ORDERS.get_ptr_mut(&packet.key) else {
+        let key = &packet.key;
+        let Some(order) = ORDERS.get_ptr_mut(key) else {
             return TC_ACT_UNSPEC;
         };
         if (*order).until < Maps.now() || (*order).pending <= 0 {
