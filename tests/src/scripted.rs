@@ -1,1 +1,0 @@
-//! A neighbour that sends exactly the PDUs that a test gives it.
