@@ -9,6 +9,7 @@ mod daemon;
 pub mod dataplane;
 mod engine;
 pub mod error;
+pub mod explanation;
 pub mod input;
 pub mod isis;
 mod listener;

@@ -103,7 +103,7 @@ fn fragment_states(family: Family) -> Vec<u64> {
 }
 
 /// The protocols whose header has this field; `None` for a field of the IP header.
-fn protocols_with(kind: ComponentKind, family: Family) -> Option<Vec<u64>> {
+pub(crate) fn protocols_with(kind: ComponentKind, family: Family) -> Option<Vec<u64>> {
     use ComponentKind::*;
     match (kind, family) {
         (Port | DestinationPort | SourcePort, _) => Some(vec![TCP, UDP]),

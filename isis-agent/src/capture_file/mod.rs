@@ -1,6 +1,7 @@
 //! Reads pcap and pcapng files, in constant memory.
 
 mod link;
+mod write;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -11,6 +12,7 @@ pub use link::{LinkType, Payload};
 use pcap_file::pcap::{PcapReadError, PcapReader, PcapTsResolution};
 use pcap_file::pcapng::blocks::{ENHANCED_PACKET_BLOCK, PACKET_BLOCK, SIMPLE_PACKET_BLOCK};
 use pcap_file::pcapng::{Block, PcapNgReadError, PcapNgReader};
+pub use write::Writer;
 
 use crate::error::{bad_input, tell};
 

@@ -11,6 +11,7 @@ mod replay;
 mod rule;
 mod run;
 mod show;
+mod table;
 mod top;
 
 use std::path::PathBuf;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use document::Document;
+use isis_flowspec::compile;
 use isis_flowspec::table::Policy;
 use isis_flowspec::tlv::CodePoints;
 use isis_proto::SystemId;
@@ -187,6 +188,16 @@ impl Config {
             metrics: top.metrics,
         })
     }
+}
+
+/// The guard rails of the configuration at `path`, or the default ones, for trying rules out.
+pub fn guard_rails(path: Option<&Path>) -> anyhow::Result<compile::Policy> {
+    let config = path.map(Config::load).transpose()?;
+    let dataplane = config.and_then(|config| config.dataplane);
+    Ok(compile::Policy {
+        enforce: true,
+        ..dataplane.unwrap_or_default().policy()
+    })
 }
 
 /// Reads a time such as `90s`, `10m` or `1h 30m`.

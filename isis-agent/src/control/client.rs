@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use isis_flowspec::Rule;
 use serde::de::DeserializeOwned;
 
 use super::{DEFAULT_SOCKET, Reply, Request};
-use crate::snapshot::{RuleQuery, RuleRow, RuleState};
+use crate::snapshot::{RuleQuery, RuleRow};
 
 /// Far above the slowest honest answer, which is to a load of the most rules allowed.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -41,16 +40,6 @@ impl Client {
 
     pub fn rules(&self, query: RuleQuery) -> anyhow::Result<Vec<RuleRow>> {
         self.request(&Request::Rules(query))
-    }
-
-    /// In order of precedence.
-    pub fn rules_in_force(&self) -> anyhow::Result<Vec<Rule>> {
-        let states = vec![RuleState::Installed, RuleState::Valid];
-        let rows = self.rules(RuleQuery {
-            states,
-            ..RuleQuery::default()
-        })?;
-        rows.iter().map(|row| Ok(row.rule.parse()?)).collect()
     }
 
     /// I/O errors become plain messages here, so that none is taken for closed standard output.

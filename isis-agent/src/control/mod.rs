@@ -45,6 +45,8 @@ pub enum Request {
     Rules(RuleQuery),
     /// A list of [`RuleTraffic`](crate::snapshot::RuleTraffic), of the rules that have met a packet.
     Traffic,
+    /// [`Explanation`](crate::explanation::Explanation), of an Ethernet frame.
+    Explain { frame: Vec<u8> },
     /// A list of [`CapturedPacket`](crate::dataplane::CapturedPacket), taken since the session's last request.
     Capture {
         session: u64,

@@ -12,6 +12,7 @@ use super::reload::{Reloader, reload};
 use crate::control::{Request, Responder};
 use crate::engine::{self, Command, RuleList};
 use crate::error::bad_input;
+use crate::explanation::Explanation;
 use crate::snapshot::{Counters, RuleQuery, Status};
 use crate::{bgp, input, isis, metrics, review};
 
@@ -54,6 +55,13 @@ impl Daemon {
             Request::Counters => to.send(self.counters()),
             Request::Rules(query) => to.send(self.rules(query)),
             Request::Traffic => to.send(self.engine.ask(|engine| engine.traffic()).flatten()),
+            Request::Explain { frame } => {
+                // The rules are compiled here, so that the engine is not kept waiting.
+                let in_force = self.engine.ask(|engine| engine.in_force());
+                to.send(
+                    in_force.and_then(|(rules, policy)| Explanation::of(&frame, &rules, &policy)),
+                );
+            }
             Request::Capture { session, rule, end } => {
                 let capture = self.engine.ask(move |engine| {
                     let dataplane = engine

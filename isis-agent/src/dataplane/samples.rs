@@ -2,15 +2,13 @@
 //! `capture`.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, bail};
 use bytemuck::Zeroable;
-use isis_ebpf::key::{Field, found, word};
 use isis_ebpf::maps::{Control, SAMPLE_OCTETS, Sample, Slot, verdict};
-use isis_ebpf::parse::{Cursor, Packet};
 use isis_flowspec::RuleId;
+use isis_flowspec::text::packet::describe;
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use tracing::info;
@@ -202,35 +200,4 @@ impl Samples {
         }
         Ok(())
     }
-}
-
-/// A packet in the words that `explain` takes.
-fn describe(frame: &[u8]) -> String {
-    let mut packet = Packet::default();
-    packet.parse(Cursor::new(frame));
-    let field = |field: Field| packet.key.get(field);
-    let address = |which: usize| -> IpAddr {
-        let words = &packet.key.0[word::ADDRESSES..];
-        match packet.is_ipv6() {
-            true => Ipv6Addr::from(
-                u128::from(words[2 * which]) << 64 | u128::from(words[2 * which + 1]),
-            )
-            .into(),
-            false => Ipv4Addr::from((words[0] >> (32 - 32 * which)) as u32).into(),
-        }
-    };
-    let end = |which, port| match field(Field::FOUND) & found::PORTS {
-        0 => address(which).to_string(),
-        _ => SocketAddr::new(address(which), field(port) as u16).to_string(),
-    };
-    let protocol = match field(Field::PROTOCOL) {
-        6 => "tcp".to_owned(),
-        17 => "udp".to_owned(),
-        number => number.to_string(),
-    };
-    let (source, destination) = (end(1, Field::SOURCE_PORT), end(0, Field::DESTINATION_PORT));
-    format!(
-        "{protocol} {source} > {destination} length {}",
-        packet.length()
-    )
 }

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use isis_flowspec::compile::Policy;
 use isis_flowspec::table::Table;
 use isis_flowspec::{Filter, Rule};
 use isis_proto::SystemId;
@@ -27,6 +28,7 @@ struct RuleSet {
 #[derive(Default)]
 pub(super) struct Enforcer {
     pub dataplane: Option<Dataplane>,
+    pub policy: Policy,
     current: RuleSet,
     /// Rules of the run before, which stay until they are heard of again or the hold ends.
     inherited: BTreeMap<Filter, Rule>,
@@ -50,6 +52,7 @@ impl Enforcer {
         }
         Ok(Self {
             dataplane: Some(dataplane),
+            policy: config.policy(),
             current: RuleSet {
                 rules: inherited.values().cloned().collect(),
                 origins: vec![None; inherited.len()],
@@ -62,10 +65,11 @@ impl Enforcer {
     }
 
     pub fn reconfigure(&mut self, config: Option<&dataplane::Config>) -> anyhow::Result<()> {
-        match (&mut self.dataplane, config) {
-            (Some(dataplane), Some(config)) => dataplane.reconfigure(config),
-            _ => Ok(()),
+        if let (Some(dataplane), Some(config)) = (&mut self.dataplane, config) {
+            dataplane.reconfigure(config)?;
+            self.policy = config.policy();
         }
+        Ok(())
     }
 
     /// In force now, in order of precedence.

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use isis_flowspec::compile::Policy;
 use isis_flowspec::table::{Candidate, Invalid, Refusal, Source, Verdict};
 use isis_flowspec::{Filter, Prefix, Rule, RuleId};
 use isis_proto::SystemId;
@@ -357,6 +358,11 @@ impl Engine {
             dropped,
         };
         Ok(counts.map(traffic).collect())
+    }
+
+    /// The rules in force, in order of precedence, and their guard rails.
+    pub fn in_force(&self) -> (Vec<Rule>, Policy) {
+        (self.enforcer.rules().to_vec(), self.enforcer.policy.clone())
     }
 
     pub fn dataplane(&self) -> Option<&Dataplane> {

@@ -17,24 +17,51 @@ pub fn shadowed(rules: &[Rule]) -> Vec<(usize, usize)> {
     for group in rules.chunk_by(|a, b| addresses(a) == addresses(b)) {
         if group.len() > 1 {
             let clauses: Vec<_> = group.iter().map(|rule| Clause::of(&rule.filter)).collect();
-            for (later, inner) in clauses
-                .iter()
-                .enumerate()
-                .filter(|(_, inner)| !inner.is_empty())
-            {
+            for (later, inner) in clauses.iter().enumerate() {
                 let cover = (later.saturating_sub(LOOK_BACK)..later).find(|&earlier| {
-                    let actions = &group[earlier].actions;
-                    (actions.discards() || !actions.continues)
-                        && inner
-                            .iter()
-                            .all(|inner| clauses[earlier].iter().any(|c| covers(c, inner)))
+                    ends_search(&group[earlier]) && all_covered(&clauses[earlier], inner)
                 });
                 found.extend(cover.map(|earlier| (start + later, start + earlier)));
             }
         }
         start += group.len();
     }
+    found.extend(behind_default_destination(rules));
+    found.sort_unstable();
+    found.dedup_by_key(|(shadowed, _)| *shadowed);
     found
+}
+
+/// A destination of length zero matches every packet, yet puts its rule before all that have no
+/// destination, however narrow their sources are.
+fn behind_default_destination(rules: &[Rule]) -> impl Iterator<Item = (usize, usize)> {
+    let is_default = |rule: &Rule| rule.filter.destination().is_some_and(|to| to.length() == 0);
+    let defaults: Vec<_> = (rules.iter().enumerate())
+        .filter(|(_, rule)| is_default(rule) && ends_search(rule))
+        .take(LOOK_BACK)
+        .map(|(at, rule)| (at, addresses(rule), Clause::of(&rule.filter)))
+        .collect();
+    let later = rules.iter().enumerate();
+    let later = later.filter(|(_, rule)| rule.filter.destination().is_none());
+    later.filter_map(move |(at, rule)| {
+        let (family, [_, source]) = addresses(rule);
+        let includes = |outer: Prefix| {
+            source.is_some_and(|inner| outer.overlaps(&inner) && outer.mask() & !inner.mask() == 0)
+        };
+        let inner = std::cell::LazyCell::new(|| Clause::of(&rule.filter));
+        let cover = defaults.iter().find(|(_, (other, [_, from]), outer)| {
+            *other == family && from.is_none_or(includes) && all_covered(outer, &inner)
+        })?;
+        Some((at, cover.0))
+    })
+}
+
+fn ends_search(rule: &Rule) -> bool {
+    rule.actions.discards() || !rule.actions.continues
+}
+
+fn all_covered(outer: &[Clause], inner: &[Clause]) -> bool {
+    !inner.is_empty() && (inner.iter()).all(|inner| outer.iter().any(|outer| covers(outer, inner)))
 }
 
 fn addresses(rule: &Rule) -> (crate::Family, [Option<Prefix>; 2]) {
@@ -98,6 +125,17 @@ mod tests {
             "ipv4 match packet-length >100 then accept",
         ];
         assert_eq!(pairs(&rules), [(1, 0), (2, 0)]);
+    }
+
+    #[test]
+    fn a_default_destination_shadows_rules_that_have_none() {
+        let rules = [
+            "match destination 0.0.0.0/0 source 192.0.2.0/24 then accept",
+            "match source 192.0.2.1 protocol udp then discard",
+            "match source 192.0.0.0/16 then discard",
+            "ipv6 match protocol udp then discard",
+        ];
+        assert_eq!(pairs(&rules), [(1, 0)]);
     }
 
     #[test]

@@ -4,6 +4,7 @@ mod actions;
 mod diagnostic;
 mod line;
 mod names;
+pub mod packet;
 mod print;
 mod source;
 mod values;

@@ -41,7 +41,7 @@ impl Display for Filter {
     }
 }
 
-fn write_term(f: &mut Formatter<'_>, kind: ComponentKind, term: Term) -> fmt::Result {
+pub(super) fn write_term(f: &mut Formatter<'_>, kind: ComponentKind, term: Term) -> fmt::Result {
     let Term {
         operator,
         value,

@@ -4,6 +4,7 @@ mod generate;
 mod leak;
 mod nlri;
 mod order;
+mod packet;
 mod table;
 mod text;
 mod tlv;

@@ -2,14 +2,13 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use isis_lab::{Agent, Namespace, PATIENCE, Process, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::{NET, Outcome, ask, controller, discard, discards};
+use crate::{NET, Outcome, ask, controller, discard, discards, unprivileged};
 
 fn run(agent: &Agent) -> Command {
     let mut command = agent.command();
@@ -44,18 +43,10 @@ fn a_bad_configuration_stops_the_start_with_status_2() {
 
 #[test]
 fn the_control_socket_is_closed_to_other_users() {
-    const NOBODY: u32 = 65534;
     let agent = controller("");
     std::fs::set_permissions(agent.path(""), PermissionsExt::from_mode(0o755)).unwrap();
-    // The build folder may be closed to that user; an open descriptor is not.
-    let binary = std::fs::File::open(isis_lab::agent_binary()).unwrap();
-    let mut command = Command::new(format!(
-        "/proc/self/fd/{}",
-        std::os::fd::AsRawFd::as_raw_fd(&binary)
-    ));
+    let mut command = unprivileged();
     command
-        .uid(NOBODY)
-        .gid(NOBODY)
         .arg("--socket")
         .arg(agent.path("control.sock"))
         .args(["show", "status"]);

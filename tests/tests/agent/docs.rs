@@ -14,14 +14,13 @@ use crate::{NET, Outcome};
 /// Each fenced block: its page, its language and its text.
 fn blocks() -> Vec<(String, String, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let pages = std::fs::read_dir(root.join("docs"))
-        .unwrap()
+    let pages = [root, &root.join("docs")]
+        .map(|folder| std::fs::read_dir(folder).unwrap())
+        .into_iter()
+        .flatten()
         .map(|entry| entry.unwrap().path());
     let mut blocks = Vec::new();
-    for page in pages
-        .chain([root.join("README.md")])
-        .filter(|page| page.extension() == Some("md".as_ref()))
-    {
+    for page in pages.filter(|page| page.extension() == Some("md".as_ref())) {
         for block in std::fs::read_to_string(&page)
             .unwrap()
             .split("```")

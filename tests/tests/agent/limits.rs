@@ -35,9 +35,11 @@ fn max_rules_refuses_a_whole_command() {
 fn rules_that_overflow_the_lsps_change_nothing() {
     let mut agent = controller("");
     ask(&agent, "rule load -", &discards(0..2)).is(0, &[]);
+    let own_octets = |agent: &Agent| agent.show("status")["levels"][0]["own_octets"].clone();
+    let before = own_octets(&agent);
     ask(&agent, "rule load -", &discards(1..30_000)).is(1, &["256 LSP fragments", "--local"]);
     assert_eq!(column(&agent, "rule"), [0, 1].map(discard));
-    assert_eq!(agent.show("database").as_array().unwrap().len(), 1);
+    assert_eq!(own_octets(&agent).as_u64().unwrap(), before);
     agent.stop(nix::sys::signal::Signal::SIGKILL);
     agent.run();
     assert_eq!(column(&agent, "rule"), [0, 1].map(discard));

@@ -1,25 +1,93 @@
 //! The real binary as an operator meets it: commands, files, restarts, faults and limits.
 
+mod capture;
 mod check;
 mod commands;
 mod daemon;
 mod demo;
 mod docs;
+mod explain;
+mod filter;
 mod limits;
 mod network;
 mod reload;
+mod replay;
 mod storage;
 
 use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
-use isis_lab::{Agent, Namespace, wait_until};
+use isis_lab::{Agent, Namespace, UdpSink, agent_binary, send_udp, stdout_of, veth, wait_until};
 
 const NET: &str = "net = \"49.0001.0000.0000.0001.00\"\n";
 
 /// An agent with no interface and no dataplane.
 fn controller(more: &str) -> Agent {
     Agent::start(&Namespace::new(), &format!("{NET}{more}"))
+}
+
+/// A stand-alone filter on `eth0` at 192.0.2.1, and a sender at 192.0.2.2.
+struct Edge {
+    agent: Agent,
+    inside: Namespace,
+    outside: Namespace,
+}
+
+impl Edge {
+    /// `more` goes under `[dataplane]`.
+    fn start(more: &str) -> Self {
+        let (inside, outside) = (Namespace::new(), Namespace::new());
+        veth(
+            (&inside, "eth0", &["192.0.2.1/24"]),
+            (&outside, "eth0", &["192.0.2.2/24"]),
+        );
+        let config = format!("{NET}[dataplane]\ninterfaces = [\"eth0\"]\n{more}");
+        Self {
+            agent: Agent::start(&inside, &config),
+            inside,
+            outside,
+        }
+    }
+
+    fn send(&self, port: u16, payload: usize, count: usize) {
+        let to = format!("192.0.2.1:{port}");
+        send_udp(&self.outside, "192.0.2.2:5353", &to, payload, count);
+    }
+
+    /// Whether a datagram to `port` gets through the filter, which must be running.
+    fn passes(&self, port: u16) -> bool {
+        let dropped = || self.agent.show("counters")["dataplane"]["dropped"].clone();
+        let before = dropped();
+        let mut sink = UdpSink::bind(&self.inside, &format!("192.0.2.1:{port}"));
+        self.send(port, 10, 1);
+        wait_until("the datagram arrives or is dropped", || {
+            sink.received() == 1 || dropped() != before
+        });
+        sink.received() == 1
+    }
+}
+
+/// The agent's binary, run by a user with no rights.
+fn unprivileged() -> Command {
+    const NOBODY: u32 = 65534;
+    // The build folder may be closed to that user; an open descriptor is not.
+    static BINARY: LazyLock<std::fs::File> =
+        LazyLock::new(|| std::fs::File::open(agent_binary()).unwrap());
+    let mut command = Command::new(format!("/proc/self/fd/{}", BINARY.as_raw_fd()));
+    command.uid(NOBODY).gid(NOBODY);
+    command
+}
+
+/// What tshark finds in each packet of a capture: `fields`, with tabs between them.
+fn tshark(capture: &Path, fields: &[&str]) -> Vec<String> {
+    let mut command = Command::new("tshark");
+    command.arg("-nr").arg(capture).arg("-Tfields");
+    command.args(fields.iter().map(|field| format!("-e{field}")));
+    stdout_of(&mut command).lines().map(String::from).collect()
 }
 
 /// System `number` of `area`, with a point-to-point interface of each name. `more` goes between

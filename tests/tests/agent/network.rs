@@ -3,7 +3,7 @@
 use isis_lab::{Agent, Namespace, UdpSink, send_udp, veth, wait_until};
 use nix::sys::signal::Signal;
 
-use crate::{column, discard, speaker, wait_for_states};
+use crate::{ask, column, discard, speaker, wait_for_states};
 
 const TRANSIT: &str = "overload = false\n";
 
@@ -106,6 +106,72 @@ fn a_rule_leaks_from_one_area_through_the_backbone_into_another() {
     );
     origin.cli(&format!("rule del {}", discard(2)));
     wait_for_states(&edge, &[]);
+}
+
+#[test]
+fn malformed_entries_are_shown_spare_their_siblings_and_are_flooded_on() {
+    // With these code points the ends agree, and the relay between them reads nonsense.
+    let codes = "[flowspec.code-points]\ntraffic-marking = 6\nredirect-ipv4 = 5\n\
+                 packet-rate = 77\nipv6-filters = 78";
+    let [a, b, c] = chain();
+    let origin = Agent::start(&a, &speaker(1, 1, codes, &["right"]));
+    let relay = Agent::start(&b, &speaker(1, 2, TRANSIT, &["left", "right"]));
+    let edge = Agent::start(&c, &speaker(1, 3, codes, &["left"]));
+    let rules = "match source 10.0.0.1 then discard mark 8\n\
+                 match source 10.0.0.2 then discard\n\
+                 match source 10.0.0.3 then rate-limit 5pps\n\
+                 match source 2001:db8::1 then discard";
+    ask(&origin, "rule load -", rules).is(0, &[]);
+    wait_for_states(&edge, &["valid"; 4]);
+    wait_for_states(&relay, &["valid", "invalid", "invalid", "invalid"]);
+    assert_eq!(column(&relay, "rule")[0], discard(2));
+    let mut reasons = column(&relay, "reason");
+    reasons.sort();
+    assert_eq!(
+        reasons[1..],
+        [
+            "malformed: sub-TLV 6 cannot be 2 octets long",
+            "malformed: the entry has no filter",
+            "malformed: the entry has no known action",
+        ]
+    );
+    assert_eq!(relay.show("counters")["rules"]["malformed_entries"], 3);
+    assert!(relay.log().contains("ignoring a malformed FlowSpec entry"));
+
+    ask(&origin, "rule load -", "").is(0, &[]);
+    wait_for_states(&relay, &[]);
+}
+
+#[test]
+fn two_leakers_do_not_keep_a_withdrawn_rule_alive() {
+    let [a, b, backbone, c] = chain();
+    veth(
+        (&c, "right", &["192.0.9.1/24"]),
+        (&a, "left", &["192.0.9.2/24"]),
+    );
+    let (both, ring) = (format!("{TRANSIT}level = \"level-1-2\""), ["left", "right"]);
+    let agents = [
+        Agent::start(
+            &a,
+            &speaker(1, 1, &format!("{TRANSIT}level = \"level-1\""), &ring),
+        ),
+        Agent::start(&backbone, &speaker(2, 3, TRANSIT, &ring)),
+        Agent::start(&b, &speaker(1, 2, &both, &ring)),
+        Agent::start(&c, &speaker(1, 4, &both, &ring)),
+    ];
+    for origin in &agents[..2] {
+        wait_until("both leakers are reached", || {
+            origin.show("status")["levels"][0]["reachable_systems"] == 3
+        });
+    }
+    for origin in &agents[..2] {
+        origin.cli(&format!("rule add {} with leak", discard(1)));
+        agents
+            .iter()
+            .for_each(|agent| wait_for_states(agent, &["valid"]));
+        origin.cli(&format!("rule del {}", discard(1)));
+        agents.iter().for_each(|agent| wait_for_states(agent, &[]));
+    }
 }
 
 #[test]

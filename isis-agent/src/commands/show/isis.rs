@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use isis_proto::{LspStatus, NeighborStatus, RouteStatus};
 
-use super::table::Table;
 use super::{flags, list, span, word};
+use crate::commands::table::Table;
 
 pub fn neighbors(neighbors: Vec<NeighborStatus>, out: &mut dyn Write) -> io::Result<()> {
     let mut table = Table::new(&[

@@ -3,7 +3,6 @@
 mod isis;
 mod rules;
 mod status;
-mod table;
 
 use std::io::{self, BufWriter, Write};
 

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use isis_flowspec::RuleId;
 
-use super::table::Table;
+use crate::commands::table::Table;
 use crate::snapshot::{RuleQuery, RuleRow, RuleState};
 
 #[derive(clap::Args)]

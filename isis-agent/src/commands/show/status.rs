@@ -5,8 +5,8 @@ use std::io::{self, Write};
 
 use isis_proto::{InterfaceStatus, LevelStatus};
 
-use super::table::Table;
 use super::{flags, list, span, word};
+use crate::commands::table::Table;
 use crate::snapshot::{Counters, Status};
 use crate::{bgp, dataplane};
 
