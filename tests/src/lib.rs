@@ -11,6 +11,7 @@ mod traffic;
 pub mod demo;
 pub mod filter;
 pub mod frr;
+pub mod fuzz;
 pub mod peers;
 pub mod scripted;
 

@@ -1,5 +1,6 @@
 //! `cargo xtask`: builds, tests and packages isis-agent.
 
+mod fuzz;
 mod package;
 mod setup;
 mod shell;
@@ -41,6 +42,14 @@ enum Task {
     },
     /// Check formatting and run Clippy, on the XDP program too
     Lint,
+    /// Fuzz the parsers and the classifier
+    Fuzz {
+        /// Names from fuzz/fuzz_targets [default: all]
+        targets: Vec<String>,
+        /// How long each runs
+        #[arg(long, default_value_t = 300)]
+        seconds: u32,
+    },
     /// Make the Debian package, in target/debian
     Package,
     /// Measure the cost of a packet and of a rule change
@@ -82,6 +91,7 @@ fn perform(task: Task) -> Result<()> {
             test(&cargo_arguments)
         }
         Task::Lint => lint(),
+        Task::Fuzz { targets, seconds } => fuzz::fuzz(&targets, seconds),
         Task::Package => {
             setup::ensure(&[PACKAGE])?;
             package::package()
@@ -127,6 +137,7 @@ fn lint() -> Result<()> {
         "-D",
         "warnings",
     ]))?;
+    fuzz::lint()?;
     let linted = toolchain.lint(workspace(), &target_dir().join("ebpf"));
     linted.map_err(|message| anyhow!(message))
 }

@@ -1,7 +1,6 @@
 //! The metric families. Their names and labels are an interface: add, but never change.
 
 use std::fmt::{Display, Result};
-use std::sync::Arc;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
@@ -16,7 +15,7 @@ use crate::snapshot::{RuleRow, RuleState};
 /// Characters of a rule's text in its label.
 const LONGEST_RULE: usize = 512;
 
-pub fn encode(sample: Arc<Sample>) -> std::result::Result<String, std::fmt::Error> {
+pub fn encode(sample: Sample) -> std::result::Result<String, std::fmt::Error> {
     let mut registry = Registry::with_prefix("isis_agent");
     registry.register_collector(Box::new(sample));
     let mut text = String::new();

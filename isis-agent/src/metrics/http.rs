@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::{MOST_CLIENTS, Sample, Wish, families, health};
+use super::{MOST_CLIENTS, Pages, Wish};
 
 const MAX_REQUEST: usize = 8 * 1024;
 const MOST_HEADERS: usize = 64;
@@ -21,25 +21,24 @@ const UNAVAILABLE: &str = "503 Service Unavailable";
 
 struct Response {
     status: &'static str,
-    body: String,
+    body: Arc<str>,
 }
 
 impl Response {
     fn new(status: &'static str, line: impl Into<String>) -> Self {
         Self {
             status,
-            body: line.into() + "\n",
+            body: (line.into() + "\n").into(),
         }
     }
 
     /// The exposition format's content type is plain text, and so serves for every answer.
-    fn encode(&self, with_body: bool) -> String {
-        let Self { status, body } = self;
+    fn head(&self) -> String {
         format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
-             Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
-            body.len(),
-            if with_body { body } else { "" },
+            "HTTP/1.1 {}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
+             Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
+            self.status,
+            self.body.len(),
         )
     }
 }
@@ -59,26 +58,29 @@ pub async fn serve(
         match timeout(TIME_LIMIT, read_request(&mut stream)).await {
             Ok(Ok(request)) => {
                 let response = respond(&request.path, &wishes, rules).await;
-                response
-                    .unwrap_or_else(|error| error)
-                    .encode(request.wants_body)
+                (response.unwrap_or_else(|error| error), request.wants_body)
             }
-            Ok(Err(refusal)) => refusal.encode(true),
-            Err(_) => {
-                Response::new("408 Request Timeout", "the request took too long").encode(true)
-            }
+            Ok(Err(refusal)) => (refusal, true),
+            Err(_) => (
+                Response::new("408 Request Timeout", "the request took too long"),
+                true,
+            ),
         }
     };
-    let answer = tokio::select! {
+    let (response, with_body) = tokio::select! {
         answer = answer => answer,
         _ = &mut evicted => {
             let why = format!("over {MOST_CLIENTS} clients, and this was the oldest");
-            let _ = stream.try_write(Response::new(UNAVAILABLE, why).encode(true).as_bytes());
+            let refusal = Response::new(UNAVAILABLE, why);
+            let _ = stream.try_write((refusal.head() + &refusal.body).as_bytes());
             return;
         }
     };
     let send = async {
-        stream.write_all(answer.as_bytes()).await?;
+        stream.write_all(response.head().as_bytes()).await?;
+        if with_body {
+            stream.write_all(response.body.as_bytes()).await?;
+        }
         stream.shutdown().await?;
         // Closing over unread input would reset the connection, and lose the answer.
         tokio::io::copy(&mut (&mut stream).take(1 << 20), &mut tokio::io::sink()).await
@@ -127,16 +129,11 @@ async fn respond(
     rules: usize,
 ) -> Result<Response, Response> {
     match path {
-        "/metrics" => {
-            let body = families::encode(sample(wishes, rules).await?);
-            let failed =
-                |_| Response::new("500 Internal Server Error", "cannot encode the metrics");
-            Ok(Response {
-                status: OK,
-                body: body.map_err(failed)?,
-            })
-        }
-        "/health" | "/healthz" => match &health::problems(&sample(wishes, 0).await?.status)[..] {
+        "/metrics" => Ok(Response {
+            status: OK,
+            body: pages(wishes, rules).await?.metrics,
+        }),
+        "/health" | "/healthz" => match &pages(wishes, 0).await?.problems[..] {
             [] => Ok(Response::new(OK, "ok")),
             problems => Err(Response::new(UNAVAILABLE, problems.join("\n"))),
         },
@@ -147,7 +144,7 @@ async fn respond(
     }
 }
 
-async fn sample(wishes: &mpsc::Sender<Wish>, rules: usize) -> Result<Arc<Sample>, Response> {
+async fn pages(wishes: &mpsc::Sender<Wish>, rules: usize) -> Result<Pages, Response> {
     let (reply, replied) = oneshot::channel();
     let ask = async {
         wishes.send((rules, reply)).await.ok()?;

@@ -42,8 +42,24 @@ pub struct Sample {
     pub rules: Vec<RuleRow>,
 }
 
-/// A client's wish for a sample with so many rules.
-type Wish = (usize, oneshot::Sender<Result<Arc<Sample>, String>>);
+/// What the routes say of one sample. Clients share it, so a crowd costs no more than one of them.
+#[derive(Clone)]
+struct Pages {
+    metrics: Arc<str>,
+    problems: Vec<String>,
+}
+
+impl Pages {
+    fn of(sample: Sample) -> anyhow::Result<Self> {
+        Ok(Self {
+            problems: health::problems(&sample.status),
+            metrics: families::encode(sample)?.into(),
+        })
+    }
+}
+
+/// A client's wish for the pages of a sample with so many rules.
+type Wish = (usize, oneshot::Sender<Result<Pages, String>>);
 
 /// The HTTP server, which is idle until it is configured.
 pub struct Server {
@@ -121,13 +137,13 @@ where
     while wished.recv_many(&mut waiting, MOST_CLIENTS).await > 0 {
         let start = Instant::now();
         let rules = waiting.iter().map(|(rules, _)| *rules).max().unwrap_or(0);
-        let sample = source(rules)
+        let pages = source(rules)
             .await
-            .map(Arc::new)
+            .and_then(Pages::of)
             .map_err(|error| format!("{error:#}"));
         for (_, client) in waiting.drain(..) {
             // It may have given up.
-            let _ = client.send(sample.clone());
+            let _ = client.send(pages.clone());
         }
         // However hard they ask, clients take at most half of the rule engine's time.
         tokio::time::sleep(start.elapsed().max(SHORTEST_REST)).await;

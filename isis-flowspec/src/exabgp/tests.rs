@@ -1,8 +1,6 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use rand::prelude::*;
-
 use crate::text::{self, Diagnostic};
 use crate::{ComponentKind, Family, OffsetEncoding, Rule, community};
 
@@ -361,21 +359,6 @@ fn exabgps_configurations_load_as_they_are() {
 }
 
 #[test]
-fn damaged_text_never_panics() {
-    let pieces = [
-        "{", "}", "[", "]", ";", "\n", "\"", "'", "\\", "#", "é", ":", "&", "0x", " name ",
-    ];
-    let mut random = StdRng::seed_from_u64(7);
-    for _ in 0..20_000 {
-        let mut source = FORMS.choose(&mut random).unwrap().to_string();
-        for _ in 0..random.random_range(1..4) {
-            let from = source.floor_char_boundary(random.random_range(0..=source.len()));
-            let to = source.floor_char_boundary(from + random.random_range(0..6));
-            source.replace_range(from..to, pieces.choose(&mut random).unwrap());
-        }
-        for diagnostic in text::parse(&source).diagnostics {
-            assert!(source.get(diagnostic.span).is_some(), "{source}");
-        }
-    }
+fn deep_nesting_is_an_error_and_no_overflow() {
     assert!(error(&"flow {".repeat(100_000)).1.contains("too deep"));
 }

@@ -1,5 +1,4 @@
 use isis_flowspec::{ComponentKind, Filter};
-use rand::prelude::*;
 
 use super::*;
 use crate::bgp::message::Reason;
@@ -328,25 +327,4 @@ fn tcp_flags_may_have_two_octets() {
 fn an_empty_fragment_mask_is_valid_and_never_matches() {
     assert!(matching("0c 8000").is_empty());
     assert!(filter("0c 8000").never_matches().is_some());
-}
-
-#[test]
-fn damaged_input_never_panics_or_leaves_a_rule_behind() {
-    let nlri = [
-        "0118c00002 038106 048119",
-        "09 910002 0c8000",
-        DSCP_1,
-        "0b8102",
-        "0b8103",
-    ];
-    let sound =
-        body(&(unreach(&nlri[..2]) + &announcing(&nlri, "8006000047f42400 010cc00002090001")));
-    let mut random = StdRng::seed_from_u64(7);
-    for _ in 0..20_000 {
-        let mut damaged = sound.clone();
-        for _ in 0..random.random_range(1..4) {
-            *damaged.choose_mut(&mut random).unwrap() ^= 1 << random.random_range(0..8);
-        }
-        crate::bgp::fuzz(&damaged);
-    }
 }
