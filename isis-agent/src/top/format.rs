@@ -38,6 +38,15 @@ pub fn bars(values: impl Iterator<Item = f64> + Clone) -> String {
         .collect()
 }
 
+/// Cuts ASCII text between words, since a part of a number would read as another number.
+pub fn fit(text: &str, width: usize) -> String {
+    if text.len() <= width {
+        return text.into();
+    }
+    let head = &text[..text.floor_char_boundary(width)];
+    format!("{}…", head.rsplit_once(' ').map_or("", |(words, _)| words))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -60,6 +69,14 @@ mod tests {
             [
                 "0", "0.4", "7", "999", "1.00k", "10.0k", "14.9M", "1.00M", "18.4E"
             ]
+        );
+    }
+
+    #[test]
+    fn no_number_is_cut_short() {
+        assert_eq!(
+            [13, 12, 6, 5].map(|width| fit("limit 1250000", width)),
+            ["limit 1250000", "limit…", "limit…", "…"]
         );
     }
 

@@ -12,7 +12,7 @@ use ratatui::widgets::{
 };
 
 use super::View;
-use super::format::{age, amount, bars};
+use super::format::{age, amount, bars, fit};
 use super::sampler::{Order, Picture, RuleLine, TREND, Verdicts};
 use crate::bgp::SessionState;
 use crate::metrics::health;
@@ -29,7 +29,12 @@ pub fn draw(frame: &mut Frame<'_>, view: &View) {
     let picture = &view.picture;
     let alarm = alarm(view);
     let neighbors = neighbor_rows(picture);
-    let (roomy, wide) = (area.height >= SHORT, area.width >= WIDE);
+    let selected = picture.rules.get(view.selected_row());
+    // Wrapping between words leaves some of each line empty.
+    let text_length = selected.map_or(0, |rule| rule.row.rule.len() * 9 / 8);
+    let text_lines = text_length.div_ceil(usize::from(area.width).max(1));
+    let detail_lines = 2 + text_lines.max(2).min(usize::from(area.height / 4)) as u16;
+    let roomy = area.height >= SHORT;
     let if_roomy = |wanted: bool, rows: u16| Length(if roomy && wanted { rows } else { 0 });
     let neighbor_lines = 1 + neighbors.len().min(usize::from(area.height / 8)) as u16;
     let [
@@ -45,7 +50,7 @@ pub fn draw(frame: &mut Frame<'_>, view: &View) {
         Length(alarm.is_some().into()),
         if_roomy(picture.status.dataplane.is_some(), area.height / 4),
         Fill(1),
-        if_roomy(true, if wide { 3 } else { 4 }),
+        if_roomy(true, detail_lines),
         if_roomy(!neighbors.is_empty(), neighbor_lines),
         Length(1),
     ])
@@ -55,7 +60,7 @@ pub fn draw(frame: &mut Frame<'_>, view: &View) {
     frame.render_widget(alarm.unwrap_or_default(), alarm_area);
     draw_graphs(frame, graph_area, picture);
     draw_rules(frame, rule_area, view);
-    if let Some(rule) = picture.rules.get(view.selected_row()) {
+    if let Some(rule) = selected {
         frame.render_widget(detail(rule), detail_area);
     }
     draw_neighbors(frame, neighbor_area, neighbors);
@@ -167,7 +172,7 @@ fn draw_rules(frame: &mut Frame<'_>, area: Rect, view: &View) {
     let longest_action = picture
         .rules
         .iter()
-        .map(|rule| halves(&rule.row.rule).1.len())
+        .map(|rule| abridge(halves(&rule.row.rule).1).len())
         .max();
     let action_width = longest_action
         .unwrap_or(0)
@@ -191,16 +196,23 @@ fn draw_rules(frame: &mut Frame<'_>, area: Rect, view: &View) {
                 .filter_map(|(cell, fits)| fits.then_some(cell)),
         )
     };
-    let widths = columns
+    let widths: Vec<_> = columns
         .iter()
         .filter(|(needs, ..)| area.width >= *needs)
-        .map(|(_, width, _)| *width);
+        .map(|(_, width, _)| *width)
+        .collect();
+    let spacing = if area.width >= WIDE { 2 } else { 1 };
+    let beside_marker = Rect::new(0, 0, area.width.saturating_sub(1), 1);
+    let places = Layout::horizontal(&widths)
+        .spacing(spacing)
+        .split(beside_marker);
+    let room = [2, 1].map(|from_end| places[places.len() - from_end].width.into());
     let table = Table::new(
-        picture.rules.iter().map(|rule| row(rule_cells(rule))),
+        picture.rules.iter().map(|rule| row(rule_cells(rule, room))),
         widths,
     )
     .header(row(columns.map(|(.., heading)| heading)).bold())
-    .column_spacing(if area.width >= WIDE { 2 } else { 1 })
+    .column_spacing(spacing)
     .highlight_symbol("›")
     .row_highlight_style(Style::new().bold())
     .block(section(vec!["Rules".bold(), format!(" {summary}").into()]));
@@ -208,7 +220,7 @@ fn draw_rules(frame: &mut Frame<'_>, area: Rect, view: &View) {
     frame.render_stateful_widget(table, area, &mut state);
 }
 
-fn rule_cells(rule: &RuleLine) -> [Line<'static>; 7] {
+fn rule_cells(rule: &RuleLine, [action_width, filter_width]: [usize; 2]) -> [Line<'static>; 7] {
     let RuleLine { row, rates, trend } = rule;
     let (filter, actions) = halves(&row.rule);
     let color = match rates {
@@ -226,8 +238,8 @@ fn rule_cells(rule: &RuleLine) -> [Line<'static>; 7] {
             .right_aligned()
             .fg(color),
         row.id.to_string().into(),
-        actions.to_owned().into(),
-        abridge(filter).into(),
+        fit(&abridge(actions), action_width).into(),
+        fit(&abridge(filter), filter_width).into(),
     ]
 }
 
@@ -237,14 +249,15 @@ fn halves(rule: &str) -> (&str, &str) {
 }
 
 /// The full text is under the table.
-fn abridge(filter: &str) -> String {
-    let words = filter.split(' ').filter_map(|word| match word {
+fn abridge(text: &str) -> String {
+    let words = text.split(' ').filter_map(|word| match word {
         "match" | "protocol" => None,
         "destination" => Some("to"),
         "source" => Some("from"),
         "destination-port" => Some("dport"),
         "source-port" => Some("sport"),
         "packet-length" => Some("length"),
+        "rate-limit" => Some("limit"),
         _ => Some(word.trim_start_matches("==")),
     });
     words.collect::<Vec<_>>().join(" ")
