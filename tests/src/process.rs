@@ -83,6 +83,19 @@ impl Process {
         self.child.id()
     }
 
+    /// From now on it cannot allocate more than this in all.
+    pub fn cap_memory(&self, mebibytes: u64) {
+        let (process, cap) = (self.id().to_string(), format!("--data={}", mebibytes << 20));
+        stdout_of(Command::new("prlimit").args(["--pid", &process, &cap]));
+    }
+
+    /// What each of its open descriptors refers to.
+    pub fn descriptors(&self) -> Vec<PathBuf> {
+        let open = std::fs::read_dir(format!("/proc/{}/fd", self.id())).expect("it runs");
+        open.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok())
+            .collect()
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         // Once reaped, the ID may be someone else's.
         if self.exit_status().is_none() {

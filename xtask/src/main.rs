@@ -51,7 +51,7 @@ enum Task {
         seconds: u32,
     },
     /// Make the Debian package, in target/debian
-    Package,
+    Package(package::Options),
     /// Measure the cost of a packet and of a rule change
     Bench {
         /// Passed to the benchmark, as in `-- --help`
@@ -92,9 +92,9 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Lint => lint(),
         Task::Fuzz { targets, seconds } => fuzz::fuzz(&targets, seconds),
-        Task::Package => {
+        Task::Package(options) => {
             setup::ensure(&[PACKAGE])?;
-            package::package()
+            package::package(options)
         }
         Task::Bench { arguments } => {
             setup::ensure(&[DEMO, BENCH])?;

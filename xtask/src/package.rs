@@ -21,17 +21,31 @@ const PROGRAM: u32 = 0o755;
 /// The configuration may hold keys.
 const PRIVATE: u32 = 0o600;
 
-/// Builds the release binary, and leaves the package in `target/debian`.
-pub fn package() -> Result<()> {
+#[derive(clap::Args)]
+pub struct Options {
+    /// Package this binary, in place of a release build
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+    /// Where the package goes [default: target/debian]
+    #[arg(long, value_name = "FOLDER")]
+    out: Option<PathBuf>,
+}
+
+/// Prints the package's path.
+pub fn package(options: Options) -> Result<()> {
     let (source, target) = (workspace(), target_dir());
     let architecture = output(Command::new("dpkg-architecture").arg("-qDEB_HOST_ARCH"))?;
-    output(
-        cargo()
-            .args(["build", "--release", "--locked", "--target-dir"])
-            .arg(&target),
-    )?;
+    let binary = match options.binary {
+        Some(binary) => std::path::absolute(binary)?,
+        None => {
+            let build = ["build", "--release", "--locked", "--target-dir"];
+            output(cargo().args(build).arg(&target))?;
+            target.join("release").join(NAME)
+        }
+    };
 
-    let work = target.join("debian/work");
+    let out = std::path::absolute(options.out.unwrap_or(target.join("debian")))?;
+    let work = out.join("isis-agent.work");
     if work.exists() {
         fs::remove_dir_all(&work)?;
     }
@@ -40,11 +54,11 @@ pub fn package() -> Result<()> {
         source,
         work: &work,
     };
-    tree.add_program(&target.join("release").join(NAME))?;
+    tree.add_program(&binary)?;
     tree.add_documents()?;
     tree.add_control(&architecture)?;
 
-    let deb = target.join(format!("debian/{NAME}_{VERSION}_{architecture}.deb"));
+    let deb = out.join(format!("{NAME}_{VERSION}_{architecture}.deb"));
     output(
         Command::new("dpkg-deb")
             .args(["--root-owner-group", "--build"])

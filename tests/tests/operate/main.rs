@@ -2,6 +2,7 @@
 
 mod fastnetmon;
 mod install;
+mod machine;
 mod metrics;
 mod service;
 mod top;
@@ -12,6 +13,7 @@ use isis_lab::{Agent, Namespace, UdpSink, send_udp, veth, wait_until};
 
 const NET: &str = "net = '49.0001.0000.0000.0001.00'\n";
 const DATAPLANE: &str = "[dataplane]\ninterfaces = ['wan']\n";
+const LINK: &str = "[[interface]]\nname = 'core'\nnetwork = 'point-to-point'\n";
 const RULE: &str =
     "match destination 203.0.113.7/32 protocol udp destination-port ==4000 then discard";
 
@@ -53,6 +55,14 @@ impl Edge {
         Self { inside, outside }
     }
 
+    /// Makes the link that [`LINK`] names.
+    fn join(&self, core: &Namespace) {
+        veth(
+            (&self.inside, "core", &["10.0.0.1/30"]),
+            (core, "core", &["10.0.0.2/30"]),
+        );
+    }
+
     fn send(&self, port: u16, count: usize) {
         send_udp(
             &self.outside,
@@ -66,8 +76,14 @@ impl Edge {
     /// Sends ten datagrams that [`RULE`] matches, and ten that it does not.
     #[track_caller]
     fn assert_filtered_by(&self, agent: &Agent) {
+        self.assert_filtered(|| agent.rules());
+    }
+
+    /// The same, with `rules` for the rows of `show rules`.
+    #[track_caller]
+    fn assert_filtered(&self, rules: impl Fn() -> Vec<serde_json::Value>) {
         let dropped = || {
-            let rules = agent.rules();
+            let rules = rules();
             rules.iter().find(|row| row["rule"] == RULE).unwrap()["dropped"]
                 .as_u64()
                 .unwrap()

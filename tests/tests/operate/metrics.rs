@@ -1,15 +1,14 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{Ipv4Addr, TcpStream};
 use std::process::Command;
 
-use isis_lab::{Agent, Namespace, PATIENCE, stdout_of, veth, wait_until};
+use isis_lab::{Agent, Namespace, PATIENCE, stdout_of, wait_until};
 
-use crate::{DATAPLANE, Edge, NET, RULE, read_source, source};
+use crate::{DATAPLANE, Edge, LINK, NET, RULE, read_source, source};
 
 const METRICS: &str = "[metrics]\nlisten = '127.0.0.1:9469'\n";
-const LINK: &str = "[[interface]]\nname = 'core'\nnetwork = 'point-to-point'\n";
 
 fn connect(namespace: &Namespace, port: u16) -> std::io::Result<TcpStream> {
     let stream = namespace.enter(|| TcpStream::connect(("127.0.0.1", port)))?;
@@ -52,10 +51,7 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 #[test]
 fn metrics_tell_the_truth_and_pass_promtool() {
     let (edge, core) = (Edge::new(), Namespace::new());
-    veth(
-        (&edge.inside, "core", &["10.0.0.1/30"]),
-        (&core, "core", &["10.0.0.2/30"]),
-    );
+    edge.join(&core);
     let bgp = "[bgp]\nlisten = '127.0.0.1'\nasn = 1\nrouter-id = '10.0.0.1'\n\
                [[bgp.peer]]\naddress = '127.0.0.2'\nasn = 2\npassive = true\n";
     let config = format!("{NET}hostname = 'a\"b\\c'\n{LINK}{DATAPLANE}{bgp}{METRICS}max-rules = 3");
@@ -165,6 +161,44 @@ fn idle_and_bad_clients_keep_nobody_out() {
     assert_eq!(ask(&namespace, "\x16\x03\x01 hello\r\n\r\n").0, 400);
     assert_eq!(get(&namespace, &"/long".repeat(10_000)).0, 431);
     assert_eq!(answer(slow).0, 408);
+}
+
+#[test]
+fn clients_that_never_read_the_largest_page_are_cut_off_within_a_memory_cap() {
+    let edge = Edge::new();
+    let config = format!("{NET}{DATAPLANE}{METRICS}max-rules = 10000");
+    let mut agent = Agent::start(&edge.inside, &config);
+    let ports: String = (1000..1080).map(|port| format!("{port} ")).collect();
+    let rule = |host| {
+        format!(
+            "match source {} port {ports}then discard\n",
+            Ipv4Addr::from(host)
+        )
+    };
+    std::fs::write(
+        agent.path("rules"),
+        String::from_iter((0..10_000).map(rule)),
+    )
+    .unwrap();
+    agent.cli(&format!(
+        "rule load --local {}",
+        agent.path("rules").display()
+    ));
+    agent.process().cap_memory(256);
+    let before = agent.process().descriptors().len();
+
+    let mut deaf: Vec<_> = (0..63)
+        .map(|_| connect(&edge.inside, 9469).unwrap())
+        .collect();
+    for client in &mut deaf {
+        client.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+    }
+    let (code, page) = get(&edge.inside, "/metrics");
+    assert_eq!((code, page.matches("_rule_info{").count()), (200, 10_000));
+    wait_until("they are cut off", || {
+        agent.process().descriptors().len() <= before
+    });
+    assert_eq!(get(&edge.inside, "/health").0, 200);
 }
 
 #[test]

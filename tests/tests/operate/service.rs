@@ -1,17 +1,16 @@
-//! The systemd unit and the packaged configuration. No service manager runs here, so the test
-//! takes its part.
+//! The systemd unit and the packaged configuration. These tests take the service manager's
+//! part; `install` has a real one.
 
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
 use isis_lab::peers::{DETECTOR_ADDRESS, bgp_section};
-use isis_lab::{Agent, Namespace, PATIENCE, agent_binary, stdout_of, veth, wait_until};
+use isis_lab::{Agent, Namespace, PATIENCE, agent_binary, stdout_of, wait_until};
 use nix::sys::signal::Signal;
 
-use crate::{DATAPLANE, Edge, NET, RULE, read_source, write_script};
+use crate::{DATAPLANE, Edge, LINK, NET, RULE, read_source, write_script};
 
 const UNIT: &str = "packaging/isis-agent.service";
-const LINK: &str = "[[interface]]\nname = 'core'\nnetwork = 'point-to-point'\n";
 
 fn unit_capabilities() -> Vec<String> {
     let unit = read_source(UNIT);
@@ -45,10 +44,7 @@ fn confined(edge: &Edge, capabilities: &[String]) -> Agent {
 #[test]
 fn the_agent_does_all_its_work_with_the_units_capabilities() {
     let (edge, core) = (Edge::new(), Namespace::new());
-    veth(
-        (&edge.inside, "core", &["10.0.0.1/30"]),
-        (&core, "core", &["10.0.0.2/30"]),
-    );
+    edge.join(&core);
     let neighbor = format!("net = '49.0001.0000.0000.0002.00'\nprefixes = ['10.9.0.0/16']\n{LINK}");
     let neighbor = Agent::start(&core, &neighbor);
     let mut agent = confined(&edge, &unit_capabilities());
