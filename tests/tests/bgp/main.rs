@@ -2,6 +2,7 @@
 
 mod exabgp;
 mod gobgp;
+mod limits;
 mod recipes;
 mod same_bytes;
 mod sessions;

@@ -10,28 +10,28 @@ use nix::sys::signal::Signal;
 
 use crate::{NET, controller, wait_for_refusal, wait_for_rules};
 
-const ASN: u32 = 65010;
-const SECOND: &str = "192.0.2.3";
-const NLRI: [&str; 2] = ["0120cb007107", "0120c6336407"];
-const RULES: [&str; 2] = [
+pub const ASN: u32 = 65010;
+pub const SECOND: &str = "192.0.2.3";
+pub const NLRI: [&str; 2] = ["0120cb007107", "0120c6336407"];
+pub const RULES: [&str; 2] = [
     "match destination 203.0.113.7/32 then discard",
     "match destination 198.51.100.7/32 then discard",
 ];
 
-fn announce(peer: &mut RawPeer, nlri: &str) {
+pub fn announce(peer: &mut RawPeer, nlri: &str) {
     peer.send(&raw::announcement(ASN, IPV4, nlri, DISCARD));
 }
 
-fn establish(detector: &Namespace) -> RawPeer {
+pub fn establish(detector: &Namespace) -> RawPeer {
     RawPeer::establish(detector, DETECTOR_ADDRESS, ASN)
 }
 
-fn reload(agent: &Agent, bgp: &str) {
+pub fn reload(agent: &Agent, bgp: &str) {
     agent.configure(&format!("{NET}{bgp}"));
     agent.cli("reload");
 }
 
-fn second_peer(asn: u32) -> String {
+pub fn second_peer(asn: u32) -> String {
     format!("\n[[bgp.peer]]\naddress = '{SECOND}'\nasn = {asn}\n")
 }
 
@@ -236,76 +236,16 @@ fn of_two_colliding_connections_the_higher_router_ids_stays() {
 }
 
 #[test]
-fn a_peer_past_its_limits_is_slowed_and_refused_while_others_carry_on() {
-    let limited = |limits: &str| format!("{}{limits}{}", bgp_section(ASN), second_peer(ASN));
-    let (agent, detector) = controller(&limited("max-rules = 100\nmax-rate = 10"));
-    let mut peer = establish(&detector);
-    peer.send(&peers::burst(1200, ASN));
-    wait_until("it is slowed", || {
-        session(&agent, DETECTOR_ADDRESS)["counters"]["throttled"] != 0
-    });
-    let mut honest = RawPeer::establish(&detector, SECOND, ASN);
-    announce(&mut honest, NLRI[0]);
-    wait_until("the other peer is heard", || {
-        agent.cli("show rules --json").contains(RULES[0])
-    });
-    assert!(session(&agent, DETECTOR_ADDRESS)["counters"]["updates"].as_u64() < Some(1200));
-
-    reload(&agent, &limited("max-rules = 100"));
-    wait_until("nothing was lost", || {
-        session(&agent, DETECTOR_ADDRESS)["counters"]["updates"] == 1200
-    });
-    let status = session(&agent, DETECTOR_ADDRESS);
-    assert_eq!(
-        [
-            &status["accepted"],
-            &status["refused"],
-            &status["counters"]["unlisted_rules"]
-        ],
-        [100, 1000, 100]
-    );
-    wait_for_refusal(&agent, "max-rules of 100");
-
-    reload(&agent, &limited(""));
-    assert_eq!(peer.expect(raw::ROUTE_REFRESH), [0, 1, 0, 133]);
-    peer.send(&peers::burst(1200, ASN));
-    wait_until("all are in force", || {
-        agent.show("status")["rules"]["valid"] == 1201
-    });
-}
-
-#[test]
-fn malformed_updates_neither_end_the_session_nor_fill_the_log() {
-    let (agent, detector) = controller(&bgp_section(ASN));
-    let mut peer = establish(&detector);
-    NLRI.iter().for_each(|nlri| announce(&mut peer, nlri));
-    peer.send(&raw::announcement(ASN, IPV4, "0c8000", DISCARD));
-    wait_until("an empty fragment mask warns", || {
-        agent.log().contains("can never match")
-    });
-    peer.send(&raw::withdrawal(IPV4, "0c8000"));
-
-    peer.send(&raw::announcement(ASN, IPV4, NLRI[1], "800600").repeat(5000));
-    wait_until("all are counted", || {
-        session(&agent, DETECTOR_ADDRESS)["counters"]["malformed_updates"] == 5000
-    });
-    wait_for_refusal(&agent, "treated as withdrawn");
-    wait_for_rules(&agent, &RULES[..1]);
-    assert!(agent.log().matches("malformed BGP UPDATE").count() <= 40);
-
-    peer.send(&[0; 19]);
-    assert_eq!(peer.expect(NOTIFICATION), [1, 1]);
-    wait_for_rules(&agent, &[]);
-}
-
-#[test]
 fn a_bad_section_is_explained_without_its_secret() {
     let agent = Agent::stopped(&Namespace::new(), NET);
+    let peer = |host| format!("[[bgp.peer]]\naddress = '10.0.0.{host}'\nasn = 1\n");
+    let crowd: String = (0..=u8::MAX).map(peer).collect();
     for (keys, expected) in [
         ("hold-time = 2", "0 or at least 3"),
         ("destinations = ['203.0.113.7/24']", "203.0.113.0/24"),
         ("max-rule = 5", "max-rules"),
         ("rule-hold = 'soon'", "rule-hold"),
+        (&crowd, "the limit is 256"),
         ("secret = 7355608", "secret"),
         ("secret = '7355608'\nsecret-file = 'key'", "not both"),
         ("secret-file = 'missing'", "missing"),
