@@ -11,6 +11,8 @@ use crate::error::{BadInput, bad_input, tell};
 
 /// Room for a million ordinary rules.
 pub(crate) const MAX_RULES_FILE: u64 = 128 << 20;
+/// How much of a file is looked at to tell that it is of another kind.
+const SNIFFED: usize = 64 << 10;
 
 /// The bytes of a file of at most `limit` bytes; `-` is standard input.
 pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
@@ -31,31 +33,52 @@ pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// The text of a file of rules.
 pub(crate) fn read_source(path: &Path) -> anyhow::Result<Source> {
-    Ok(Source::new(name(path), &read_file(path, MAX_RULES_FILE)?))
+    let source = Source::new(name(path), read_file(path, MAX_RULES_FILE)?);
+    let refuse = |what| Err(bad_input(format!("{} {what}", source.name())));
+    let start = &source.text()[..source.text().floor_char_boundary(SNIFFED)];
+    if start.lines().any(is_setting) {
+        // Its lines would be quoted as faulty rules, secrets and all.
+        return refuse("is a configuration, not a file of rules; give it with --config");
+    }
+    if start.contains("\0\0") || start.starts_with("PK\x03\x04") {
+        return refuse("is not text; a file of rules has one a line");
+    }
+    Ok(source)
+}
+
+/// Whether the line sets a key that every configuration has, or one that holds a secret.
+fn is_setting(line: &str) -> bool {
+    line.split_once('=').is_some_and(|(key, _)| {
+        let is_key = |known: &str| key.trim().eq_ignore_ascii_case(known);
+        ["net", "keys", "secret", "password"]
+            .into_iter()
+            .any(is_key)
+    })
 }
 
 /// The rules of a file in order of precedence, each filter once. Warnings go to standard error.
-pub fn read_rules(path: &Path) -> anyhow::Result<Vec<Rule>> {
+pub(crate) fn read_rules(path: &Path) -> anyhow::Result<Vec<Rule>> {
     let source = read_source(path)?;
-    let mut rules = accept(&source, source.parse(), tell)?;
-    rules.sort_unstable();
-    Ok(rules)
+    Ok(accept(&source, source.parse(), tell)?)
 }
 
-/// The rules, with any warnings given to `warn`; or every diagnostic as the error.
+/// The rules in order of precedence, with any warnings given to `warn`; or every diagnostic as the
+/// error.
 pub(crate) fn accept(
     source: &Source,
     parsed: Parsed,
     warn: impl FnOnce(String),
 ) -> Result<Vec<Rule>, BadInput> {
     let report = source.report(&parsed.diagnostics);
-    let rules = parsed
+    let mut rules = parsed
         .into_rules()
         .map_err(|_| BadInput::Report(report.clone()))?;
     if !report.is_empty() {
         warn(report);
     }
+    rules.sort_unstable_by(|a, b| a.filter.cmp(&b.filter));
     Ok(rules)
 }
 

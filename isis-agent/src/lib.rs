@@ -10,7 +10,7 @@ pub mod dataplane;
 mod engine;
 pub mod error;
 pub mod explanation;
-pub mod input;
+mod input;
 pub mod isis;
 mod listener;
 pub mod metrics;

@@ -1,16 +1,21 @@
 //! Checks of rules that parse: what cannot be announced, and what cannot be meant.
 
-use isis_flowspec::text::{Diagnostic, Parsed};
-use isis_flowspec::{compile, tlv};
+use isis_flowspec::text::{Diagnostic, Parsed, Source};
+use isis_flowspec::{ComponentKind, Family, Filter, compile, tlv};
 use rustc_hash::FxHashSet;
 
 use crate::config::Config;
 
-/// Adds an error for each rule that is too long for a TLV, unless the rules are `local`.
-pub fn fit(parsed: &mut Parsed, local: bool) {
-    if local {
-        return;
+/// Reads rules, with an error for each that is too long for a TLV unless they are `local`.
+pub fn parse(source: &Source, local: bool) -> Parsed {
+    let mut parsed = source.parse();
+    if !local {
+        fit(&mut parsed);
     }
+    parsed
+}
+
+fn fit(parsed: &mut Parsed) {
     for written in parsed.rules.chunk_by(|a, b| a.1 == b.1) {
         let (rule, span) = &written[0];
         if let Err(error) = tlv::check_fits(rule) {
@@ -36,6 +41,11 @@ pub fn single_rules(parsed: &mut Parsed) {
             parsed
                 .diagnostics
                 .push(warning(format!("the rule can never match: {}", reasons[0])));
+        } else if written.len() == 1 && names_the_wrong_icmp(&rule.filter) {
+            let wrong = warning("`icmp` is protocol 1, which IPv6 does not use".into());
+            parsed
+                .diagnostics
+                .push(wrong.help("did you mean `icmpv6`?"));
         } else if let Some(kind) = rule.filter.always_true_component() {
             let always = warning(format!("every value satisfies this rule's {kind}"));
             parsed
@@ -43,6 +53,16 @@ pub fn single_rules(parsed: &mut Parsed) {
                 .push(always.help("a space means OR; `&` means AND, as in `>=80&<=90`"));
         }
     }
+}
+
+fn names_the_wrong_icmp(filter: &Filter) -> bool {
+    const ICMP: u64 = 1;
+    const ICMPV6: u64 = 58;
+    let protocols = filter.terms(ComponentKind::Protocol);
+    filter.family() == Family::Ipv6
+        && protocols.is_some_and(|terms| {
+            terms.iter().any(|term| term.value == ICMP) && terms.holds(ICMP) && !terms.holds(ICMPV6)
+        })
 }
 
 /// Adds a warning for each rule that a rule of higher precedence leaves no packet.

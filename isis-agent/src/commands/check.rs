@@ -72,7 +72,7 @@ pub fn run(
 /// Arguments are files, unless they are plainly rules: each one whole, or all the words of one.
 fn sources(arguments: &[PathBuf]) -> Vec<anyhow::Result<Source>> {
     let is_file = |path: &Path| path.exists() || path == Path::new("-");
-    let as_text = |text: &str| Ok(Source::new("rule", text.as_bytes()));
+    let as_text = |text: &str| Ok(Source::new("rule", text));
     let words: Vec<_> = arguments
         .iter()
         .map(|word| word.to_string_lossy())
@@ -101,8 +101,7 @@ fn sources(arguments: &[PathBuf]) -> Vec<anyhow::Result<Source>> {
 
 /// Returns a line that sums up.
 fn check(source: &Source, local: bool, also: impl FnOnce(&mut Parsed)) -> anyhow::Result<String> {
-    let mut parsed = source.parse();
-    review::fit(&mut parsed, local);
+    let mut parsed = review::parse(source, local);
     review::single_rules(&mut parsed);
     review::shadowing(&mut parsed);
     also(&mut parsed);

@@ -31,7 +31,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, client: &Client) -> anyhow::Result<()> {
-    let words = Source::new("packet", args.packet.join(" ").as_bytes());
+    let words = Source::new("packet", args.packet.join(" "));
     let frame =
         packet::parse(words.text()).map_err(|error| BadInput::Report(words.report(&[error])))?;
     let explanation: Explanation = match &args.rules {

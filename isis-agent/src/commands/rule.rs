@@ -8,7 +8,7 @@ use isis_flowspec::RuleId;
 use isis_flowspec::text::{self, Source};
 
 use crate::control::{Changed, Client, Request};
-use crate::error::{bad_input, tell};
+use crate::error::{BadInput, bad_input, tell};
 use crate::{input, review};
 
 #[derive(clap::Subcommand)]
@@ -60,7 +60,7 @@ impl RuleWords {
             .map(|family| format!("-a {family} "));
         Source::new(
             "rule",
-            String::from_iter(family.chain([self.words.join(" ")])).as_bytes(),
+            String::from_iter(family.chain([self.words.join(" ")])),
         )
     }
 }
@@ -80,9 +80,8 @@ pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
             rule,
         } => {
             let source = rule.source();
-            let mut parsed = source.parse();
+            let mut parsed = review::parse(&source, local);
             review::single_rules(&mut parsed);
-            review::fit(&mut parsed, local);
             if input::accept(&source, parsed, tell)?.is_empty() {
                 return Err(bad_input("there is no rule to add"));
             }
@@ -93,21 +92,27 @@ pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
             }
         }
         Action::Del { rule } => Request::Delete(ids_of(&rule.source())?),
-        Action::Load { local, file } => {
-            let source = input::read_source(&file)?;
-            let mut parsed = source.parse();
-            review::fit(&mut parsed, local);
-            input::accept(&source, parsed, tell)?;
-            Request::Load {
-                text: source.text().into(),
-                local,
-            }
-        }
+        Action::Load { local, file } => return load(&input::read_source(&file)?, local, client),
     };
-    let Changed { ids, warnings } = client.request(&request)?;
-    warnings
-        .iter()
-        .for_each(|warning| tell(format_args!("warning: {warning}")));
+    report(client.request(&request)?)
+}
+
+/// Only the daemon reads the rules, since there may be very many.
+fn load(source: &Source, local: bool, client: &Client) -> anyhow::Result<()> {
+    let outcome = client.request(&Request::Load {
+        name: source.name().into(),
+        text: source.text().into(),
+        local,
+    });
+    if outcome.as_ref().is_err_and(|error| !error.is::<BadInput>()) {
+        // Bad rules are bad input even if there is no daemon to say so.
+        input::accept(source, review::parse(source, local), drop)?;
+    }
+    report(outcome?)
+}
+
+fn report(Changed { ids, warnings }: Changed) -> anyhow::Result<()> {
+    warnings.iter().for_each(tell);
     ids.iter()
         .try_for_each(|id| writeln!(std::io::stdout(), "{id}"))?;
     Ok(())

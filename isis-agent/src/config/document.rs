@@ -12,7 +12,7 @@ use crate::error::BadInput;
 const MOST_FAULTS: usize = 200;
 
 /// The text of a file. A secret may really hold a curly quote, so typography is undone only as a remedy.
-pub(super) fn decode(bytes: &[u8]) -> String {
+pub(super) fn decode(bytes: Vec<u8>) -> String {
     let text = text::decode(bytes);
     if DeTable::parse(&text).is_ok() {
         text

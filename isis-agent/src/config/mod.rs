@@ -9,6 +9,7 @@ use std::time::Duration;
 use document::Document;
 use isis_flowspec::compile;
 use isis_flowspec::table::Policy;
+use isis_flowspec::text::MOST_RULES;
 use isis_flowspec::tlv::CodePoints;
 use isis_proto::SystemId;
 use serde::{Deserialize, Deserializer};
@@ -18,8 +19,6 @@ use crate::{bgp, control, dataplane, input, isis, metrics};
 pub const DEFAULT_PATH: &str = "/etc/isis-agent/config.toml";
 
 const MAX_FILE: u64 = 4 << 20;
-/// The highest `max-rules`.
-const MOST_RULES: usize = 1_000_000;
 /// Keeps sums with the time far from overflow.
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
 /// What `sockaddr_un` holds.
@@ -133,7 +132,7 @@ impl Config {
     /// Reads and checks the file, and the files of secrets that it names. The error holds every
     /// fault found, and is bad input.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let text = document::decode(&input::read_file(path, MAX_FILE)?);
+        let text = document::decode(input::read_file(path, MAX_FILE)?);
         let folder = std::path::absolute(path)?
             .parent()
             .map(Path::to_owned)

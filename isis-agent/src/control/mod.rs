@@ -26,7 +26,12 @@ pub enum Request {
     /// [`Changed`]
     Delete(Vec<RuleId>),
     /// [`Changed`]
-    Load { text: String, local: bool },
+    Load {
+        /// What messages call the text.
+        name: String,
+        text: String,
+        local: bool,
+    },
     /// [`Reloaded`]
     Reload,
     /// [`Status`](crate::snapshot::Status)
@@ -60,6 +65,7 @@ pub enum Request {
 pub struct Changed {
     /// The rules added or withdrawn; empty for a load.
     pub ids: Vec<RuleId>,
+    /// Each is printed as it is.
     pub warnings: Vec<String>,
 }
 

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
@@ -19,6 +19,8 @@ use crate::error::{BadInput, bad_input};
 const MOST_CLIENTS: usize = 128;
 /// The largest rules file, and room for JSON's escapes.
 const MAX_REQUEST: u64 = crate::input::MAX_RULES_FILE * 5 / 4;
+/// Larger requests are taken one at a time, which bounds the memory of all clients together.
+const LARGE_REQUEST: u64 = 1 << 20;
 /// For sending a whole request, and again for taking a whole reply.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
@@ -96,7 +98,7 @@ impl Server {
             let handle = Arc::clone(&handle);
             tokio::task::spawn_blocking(move || {
                 match read_request(&stream) {
-                    Ok(request) => handle(request, Responder(&stream)),
+                    Ok((request, _turn)) => handle(request, Responder(&stream)),
                     Err(error) => Responder(&stream).send::<()>(Err(error)),
                 }
                 drop(place);
@@ -111,21 +113,32 @@ impl Drop for Server {
     }
 }
 
-fn read_request(stream: &UnixStream) -> anyhow::Result<Request> {
+/// A large request comes with its turn, which is to be held until it is answered.
+fn read_request(stream: &UnixStream) -> anyhow::Result<(Request, Option<MutexGuard<'static, ()>>)> {
+    static TURN: Mutex<()> = Mutex::new(());
     stream.set_nonblocking(false)?;
-    let mut line = Vec::new();
-    BufReader::with_capacity(1 << 16, Timed::new(stream).take(MAX_REQUEST))
-        .read_until(b'\n', &mut line)
-        .map_err(|_| anyhow!("no whole request came within {TIME_LIMIT:?}"))?;
-    if line.len() as u64 == MAX_REQUEST {
+    let (mut reader, mut line) = (
+        BufReader::with_capacity(1 << 16, Timed::new(stream)),
+        Vec::new(),
+    );
+    let mut fills = |limit: u64| {
+        let mut rest = reader.by_ref().take(limit - line.len() as u64);
+        match rest.read_until(b'\n', &mut line) {
+            Ok(_) => Ok(rest.limit() == 0 && !line.ends_with(b"\n")),
+            Err(_) => Err(anyhow!("no whole request came within {TIME_LIMIT:?}")),
+        }
+    };
+    let turn = fills(LARGE_REQUEST)?.then(|| TURN.lock().unwrap_or_else(PoisonError::into_inner));
+    if turn.is_some() && fills(MAX_REQUEST)? {
         return Err(bad_input(format!(
             "a request is at most {} MiB",
             MAX_REQUEST >> 20
         )));
     }
-    serde_json::from_slice(&line).map_err(|error| {
+    let request = serde_json::from_slice(&line).map_err(|error| {
         anyhow!("the daemon does not know this request ({error}); is it another version?")
-    })
+    })?;
+    Ok((request, turn))
 }
 
 /// Where the answer to a request goes.

@@ -53,7 +53,9 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
         file_rules,
         warnings,
     } = Setup::read(&config_path)?;
-    warnings.iter().for_each(crate::error::tell);
+    for report in warnings {
+        warn!(report, "the rules file has warnings");
+    }
     let _lock = state_dir::lock(&config.state_dir)?;
     let server = control::Server::bind(socket.as_deref().unwrap_or(&config.socket))?;
     let store = Store::open(&config.state_dir)?;

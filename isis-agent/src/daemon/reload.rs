@@ -24,8 +24,7 @@ impl Setup {
         let (mut file_rules, mut warnings) = (Vec::new(), Vec::new());
         if let Some(file) = &config.flowspec.rules_file {
             let source = input::read_source(file)?;
-            let mut parsed = source.parse();
-            review::fit(&mut parsed, false);
+            let mut parsed = review::parse(&source, false);
             review::capacity(&mut parsed, &config);
             file_rules = input::accept(&source, parsed, |report| warnings.push(report))?;
         }
@@ -75,8 +74,10 @@ impl Reloader {
         let Setup {
             mut config,
             file_rules,
-            warnings,
+            mut warnings,
         } = Setup::read(&self.path)?;
+        let unwise = config.isis.warnings();
+        warnings.extend(unwise.iter().map(|warning| format!("warning: {warning}")));
         let needs_restart = keep_fixed(&self.config, &mut config);
         if let Err(error) = self.apply(&config, file_rules) {
             // The engine undoes its own part.

@@ -7,14 +7,18 @@ use anyhow::Context;
 use isis_flowspec::Rule;
 use isis_flowspec::text::{self, Source};
 use isis_proto::SystemId;
+use tokio::sync::Semaphore;
 
 use super::reload::{Reloader, reload};
-use crate::control::{Request, Responder};
+use crate::control::{Changed, Request, Responder};
 use crate::engine::{self, Command, RuleList};
 use crate::error::bad_input;
 use crate::explanation::Explanation;
 use crate::snapshot::{Counters, RuleQuery, Status};
 use crate::{bgp, input, isis, metrics, review};
+
+/// How many clients at a time may hold a copy of all the rules, which bounds their memory.
+const MOST_COPIES: usize = 4;
 
 /// The running subsystems. Every method blocks.
 #[derive(Clone)]
@@ -27,24 +31,25 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn answer(&self, request: Request, to: Responder<'_>, reloader: &Mutex<Reloader>) {
-        let command = |command: anyhow::Result<Command>| self.engine.command(command?);
         match request {
             Request::Add {
                 text,
                 local,
                 lifetime,
             } => {
-                to.send(command(parse(text, local).map(|rules| Command::Add {
-                    rules,
-                    local,
-                    lifetime,
-                })));
+                // The command line has given the warnings.
+                let rules = parse(Source::new("rule", text), local, drop);
+                to.send(rules.and_then(|rules| {
+                    self.engine.command(Command::Add {
+                        rules,
+                        local,
+                        lifetime,
+                    })
+                }));
             }
-            Request::Delete(ids) => to.send(command(Ok(Command::Delete(ids)))),
-            Request::Load { text, local } => {
-                to.send(command(
-                    parse(text, local).map(|rules| Command::Load { rules, local }),
-                ));
+            Request::Delete(ids) => to.send(self.engine.command(Command::Delete(ids))),
+            Request::Load { name, text, local } => {
+                to.send(self.load(Source::new(name, text), local))
             }
             Request::Reload => to.send(reload(reloader)),
             Request::Status => to.send(self.status()),
@@ -53,15 +58,15 @@ impl Daemon {
             Request::Routes => to.send(Ok(self.speaker.routes())),
             Request::Hostnames => to.send(Ok(self.speaker.hostnames())),
             Request::Counters => to.send(self.counters()),
-            Request::Rules(query) => to.send(self.rules(query)),
+            Request::Rules(query) => with_copy(|| to.send(self.rules(query))),
             Request::Traffic => to.send(self.engine.ask(|engine| engine.traffic()).flatten()),
-            Request::Explain { frame } => {
+            Request::Explain { frame } => with_copy(|| {
                 // The rules are compiled here, so that the engine is not kept waiting.
                 let in_force = self.engine.ask(|engine| engine.in_force());
                 to.send(
                     in_force.and_then(|(rules, policy)| Explanation::of(&frame, &rules, &policy)),
                 );
-            }
+            }),
             Request::Capture { session, rule, end } => {
                 let capture = self.engine.ask(move |engine| {
                     let dataplane = engine
@@ -75,6 +80,19 @@ impl Daemon {
                 to.send(capture.flatten());
             }
         }
+    }
+
+    fn load(&self, source: Source, local: bool) -> anyhow::Result<Changed> {
+        let mut warnings = Vec::new();
+        let empty = format!(
+            "warning: {} holds no rule, so none given by command is left",
+            text::printable(source.name())
+        );
+        let rules = parse(source, local, |report| warnings.push(report))?;
+        warnings.extend(rules.is_empty().then_some(empty));
+        let mut changed = self.engine.command(Command::Load { rules, local })?;
+        changed.warnings.splice(..0, warnings);
+        Ok(changed)
     }
 
     fn status(&self) -> anyhow::Result<Status> {
@@ -170,11 +188,13 @@ impl Daemon {
     }
 }
 
-/// The command line has checked the text already; another client may not have.
-fn parse(text: String, local: bool) -> anyhow::Result<Vec<Rule>> {
-    let source = Source::new("rule", text.as_bytes());
-    drop(text);
-    let mut parsed = source.parse();
-    review::fit(&mut parsed, local);
-    Ok(input::accept(&source, parsed, drop)?)
+/// Waits for a turn, and then runs work that holds a copy of the rules.
+fn with_copy(work: impl FnOnce()) {
+    static TURNS: Semaphore = Semaphore::const_new(MOST_COPIES);
+    let _turn = tokio::runtime::Handle::current().block_on(TURNS.acquire());
+    work();
+}
+
+fn parse(source: Source, local: bool, warn: impl FnOnce(String)) -> anyhow::Result<Vec<Rule>> {
+    Ok(input::accept(&source, review::parse(&source, local), warn)?)
 }

@@ -1,5 +1,6 @@
 //! `rule add`, `rule del` and `rule load`. Each takes effect whole or not at all.
 
+use std::cmp::Reverse;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, SystemTime};
 
@@ -16,6 +17,7 @@ use crate::store::{Edit, Mark, Stored};
 /// A command's warnings name at most this many rules.
 const MOST_WARNINGS: usize = 10;
 
+/// Rules are in order of precedence.
 pub enum Command {
     Add {
         rules: Vec<Rule>,
@@ -33,7 +35,7 @@ pub(super) struct Pending {
     reply: Sender<anyhow::Result<Changed>>,
     /// The rules to name in the answer.
     ids: Vec<RuleId>,
-    /// The filters that are expected to be in force.
+    /// The filters that are expected to be in force, in order of precedence.
     added: Vec<Filter>,
     undo: Undo,
 }
@@ -57,7 +59,9 @@ fn source_of(stored: &Stored) -> Source {
 impl Engine {
     /// Puts the stored rules into the table. Any that no longer fit the LSPs show as refused.
     pub(super) fn restore_commands(&mut self) {
-        for stored in self.store.rules() {
+        let mut rules: Vec<_> = self.store.rules().collect();
+        rules.sort_unstable_by_key(|stored| Reverse(&stored.rule.filter));
+        for stored in rules {
             self.table.set_own(source_of(stored), &stored.rule);
         }
     }
@@ -114,18 +118,16 @@ impl Engine {
             }
             Command::Load { rules, local } => {
                 let kept: FxHashSet<_> = rules.iter().map(Rule::id).collect();
-                let old = self.store.rules().map(|stored| stored.rule.id());
-                (
-                    old.filter(|id| !kept.contains(id))
-                        .map(Edit::Remove)
-                        .collect(),
-                    rules,
-                    local,
-                    None,
-                )
+                let old = self.store.rules().map(|stored| &stored.rule.filter);
+                let mut gone: Vec<_> = old.filter(|old| !kept.contains(&old.id())).collect();
+                gone.sort_unstable();
+                let removals = gone.iter().map(|filter| Edit::Remove(filter.id()));
+                (removals.collect(), rules, local, None)
             }
         };
-        let new = rules.into_iter().map(|rule| Stored {
+        edits.reserve_exact(rules.len());
+        // The table searches each node from its front, so it is quickest to change there.
+        let new = rules.into_iter().rev().map(|rule| Stored {
             rule,
             local,
             expires,
@@ -168,18 +170,24 @@ impl Engine {
             .append(&edits)
             .map_err(|error| self.storage_error(&error))?;
         let own_before = self.table.own_filters();
-        let before = edits
-            .into_iter()
-            .filter_map(|edit| self.apply(edit))
-            .collect();
+        let (mut before, mut announced) = (Vec::with_capacity(edits.len()), Vec::new());
+        self.store.reserve(&edits);
+        for edit in edits {
+            let is_announced = matches!(&edit, Edit::Put(new) if !new.local);
+            if let Some((filter, old)) = self.apply(edit) {
+                if is_announced || old.as_ref().is_some_and(|old| !old.local) {
+                    announced.push(filter.clone());
+                }
+                before.push((filter, old));
+            }
+        }
         let undo = Undo {
             mark: Some(mark),
             before,
         };
-        let filters = undo.before.iter().map(|(filter, _)| filter);
         match self
             .check_max_rules(own_before)
-            .and_then(|()| self.announce(filters))
+            .and_then(|()| self.announce(announced.iter().rev()))
         {
             Ok(()) => Ok(undo),
             Err(error) => {
@@ -263,11 +271,11 @@ impl Engine {
             ..
         } in std::mem::take(&mut self.pending)
         {
-            added.retain(|filter| !self.enforcer.enforces(filter));
+            self.enforcer.keep_missing(&mut added);
             let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
             if added.len() > MOST_WARNINGS {
                 warnings.push(format!(
-                    "{} rules in all are not in force here; see `show rules`",
+                    "warning: {} rules in all are not in force here; see `show rules`",
                     added.len()
                 ));
             }

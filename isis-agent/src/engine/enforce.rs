@@ -84,8 +84,17 @@ impl Enforcer {
         place.ok().map(|place| &self.rules()[place])
     }
 
-    pub fn enforces(&self, filter: &Filter) -> bool {
-        self.get(filter).is_some()
+    /// Takes those that are in force out of `filters`, which are in order of precedence.
+    pub fn keep_missing(&self, filters: &mut Vec<Filter>) {
+        let mut rest = self.rules();
+        filters.retain(|filter| {
+            if rest.first().is_some_and(|next| next.filter != *filter) {
+                rest = &rest[rest.partition_point(|rule| rule.filter < *filter)..];
+            }
+            let is_in_force = rest.first().is_some_and(|next| next.filter == *filter);
+            rest = &rest[usize::from(is_in_force)..];
+            !is_in_force
+        });
     }
 
     pub fn failure(&self) -> Option<&str> {
@@ -158,17 +167,23 @@ impl Enforcer {
     }
 
     fn wanted(&mut self, table: &Table) -> RuleSet {
-        let mut wanted = Vec::with_capacity(self.current.rules.len() + 16);
-        for (filter, winner) in table.in_force() {
-            // From here on the table speaks for this filter, so that a withdrawal takes effect.
-            self.inherited.remove(filter);
-            wanted.push((winner.rule(filter), Some(table.originator(winner.source))));
-        }
+        let room = table.filters() + self.inherited.len();
+        let mut wanted = (Vec::with_capacity(room), Vec::with_capacity(room));
+        // From here on the table speaks for its filters, so that a withdrawal takes effect.
         if !self.inherited.is_empty() {
-            wanted.extend(self.inherited.values().map(|rule| (rule.clone(), None)));
-            wanted.sort();
+            table
+                .in_force()
+                .for_each(|(filter, _)| drop(self.inherited.remove(filter)));
         }
-        let (rules, origins) = wanted.into_iter().unzip();
+        let mut inherited = self.inherited.values().peekable();
+        for (filter, winner) in table.in_force() {
+            while let Some(rule) = inherited.next_if(|rule| rule.filter < *filter) {
+                wanted.extend([(rule.clone(), None)]);
+            }
+            wanted.extend([(winner.rule(filter), Some(table.originator(winner.source)))]);
+        }
+        wanted.extend(inherited.map(|rule| (rule.clone(), None)));
+        let (rules, origins) = wanted;
         RuleSet { rules, origins }
     }
 }

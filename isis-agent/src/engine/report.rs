@@ -225,6 +225,7 @@ impl Engine {
             found.sort_by_key(|listed| Reverse(listed.traffic.map(|traffic| traffic.packets)));
         }
         found.truncate(query.limit.unwrap_or(usize::MAX));
+        found.shrink_to_fit();
         Ok(RuleList(found))
     }
 
@@ -328,7 +329,7 @@ impl Engine {
             own.map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict).row());
         rows.filter_map(|row| {
             Some(format!(
-                "rule {} is {} here: {}",
+                "warning: rule {} is {} here: {}",
                 row.id, row.state, row.reason?
             ))
         })

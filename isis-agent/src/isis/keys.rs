@@ -87,7 +87,7 @@ fn secret_of_file(bytes: Vec<u8>) -> Vec<u8> {
         .iter()
         .any(|mark| bytes.starts_with(mark));
     let text = if has_mark {
-        Ok(text::decode(&bytes))
+        Ok(text::decode(bytes))
     } else {
         String::from_utf8(bytes)
     };

@@ -56,6 +56,8 @@ pub struct Store {
     /// Open between `begin` and `sync`.
     file: Option<File>,
     damage: Option<String>,
+    /// After compacting has failed, the length in records at which to try again.
+    retry_at: usize,
 }
 
 impl Store {
@@ -69,6 +71,7 @@ impl Store {
             end: None,
             file: None,
             damage: None,
+            retry_at: 0,
         };
         let context = format!("cannot read the stored rules in {}", store.path.display());
         let fault = match File::open(&store.path) {
@@ -168,6 +171,15 @@ impl Store {
         self.expiries.iter().copied()
     }
 
+    /// Makes room for `edits` at once, so that a large change does not move the rules again and again.
+    pub fn reserve(&mut self, edits: &[Edit]) {
+        let puts = edits
+            .iter()
+            .filter(|edit| matches!(edit, Edit::Put(_)))
+            .count();
+        self.rules.reserve(puts.saturating_sub(self.rules.len()));
+    }
+
     /// Changes memory alone, and returns the rule that was there.
     pub fn apply(&mut self, edit: Edit) -> Option<Stored> {
         let (id, expires, old) = match edit {
@@ -235,10 +247,17 @@ impl Store {
 
     /// Writes the journal anew if most of it is history. A failure leaves it as it was.
     pub fn compact(&mut self) -> io::Result<()> {
+        let due = self.retry_at.max(2 * self.rules.len() + SLACK);
         match self.end {
-            Some(end) if self.file.is_none() && end.records > 2 * self.rules.len() + SLACK => {
+            Some(end) if self.file.is_none() && end.records > due => {
                 self.rules.shrink_to_fit();
-                self.rewrite()
+                let outcome = self.rewrite();
+                self.retry_at = if outcome.is_ok() {
+                    0
+                } else {
+                    end.records + SLACK
+                };
+                outcome
             }
             _ => Ok(()),
         }

@@ -170,3 +170,21 @@ fn a_journal_deleted_under_the_daemon_is_written_again() {
         [1, 2].map(stored)
     );
 }
+
+#[test]
+fn a_failure_to_compact_loses_nothing_and_is_not_repeated_at_once() {
+    let folder = TempDir::new().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    let churn = |store: &mut Store| commit(store, vec![Edit::Put(stored(1)); 2 * SLACK]);
+    churn(&mut store);
+    let obstacle = store.path().with_added_extension("new");
+    fs::create_dir(&obstacle).unwrap();
+    store.compact().unwrap_err();
+    store.compact().unwrap();
+    assert_eq!(contents(&Store::open(folder.path()).unwrap()), [stored(1)]);
+
+    fs::remove_dir(&obstacle).unwrap();
+    churn(&mut store);
+    store.compact().unwrap();
+    assert_eq!(fs::read_to_string(store.path()).unwrap().lines().count(), 2);
+}

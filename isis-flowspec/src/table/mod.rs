@@ -110,6 +110,11 @@ impl Table {
         self.policy = policy;
     }
 
+    /// How many filters have a rule, in force or not.
+    pub fn filters(&self) -> usize {
+        self.slots.len()
+    }
+
     /// How many filters this node has a rule of its own for.
     pub fn own_filters(&self) -> usize {
         self.own_filters

@@ -1,8 +1,11 @@
 //! Reads one rule: `[FAMILY] match COMPONENT... [then ACTION...] [with FLAG...]`.
 
+use std::net::IpAddr;
+
 use super::words::{Word, Words};
 use super::{Diagnostic, actions, values};
-use crate::{Actions, ComponentKind, Family, FilterBuilder, FilterError, Rule};
+use crate::fragment::{ANY_FRAGMENT, DONT_FRAGMENT};
+use crate::{Actions, ComponentKind, Family, FilterBuilder, FilterError, Operator, Rule, Term};
 
 /// GoBGP's own command line may stand around a rule.
 const GOBGP_COMMAND: [&str; 5] = ["$", "gobgp", "global", "rib", "add"];
@@ -19,6 +22,7 @@ pub(super) fn parse(line: Word<'_>, warnings: &mut Vec<Diagnostic>) -> Result<Li
         words: Words(line),
         family: None,
         filter: FilterBuilder::new(),
+        ipv4_only: None,
     };
     let keyword = reader.opening(line)?;
     reader.components(warnings)?;
@@ -44,9 +48,14 @@ pub(super) fn parse(line: Word<'_>, warnings: &mut Vec<Diagnostic>) -> Result<Li
         }
     }
 
-    let families = match reader.family {
-        Some(family) => vec![family],
-        None => Family::ALL.to_vec(),
+    let families = match (&reader.family, reader.ipv4_only) {
+        (Some(family), _) => std::slice::from_ref(family),
+        (None, None) => &Family::ALL,
+        (None, Some(word)) => {
+            return Err(word
+                .error("IPv6 has no `dont-fragment`, so its rule would match the other bits alone")
+                .help("put `ipv4` before `match`"));
+        }
     };
     let rules = families.iter().map(|&family| {
         let filter = reader.filter.build(family).map_err(|error| match error {
@@ -72,6 +81,8 @@ struct Reader<'a> {
     words: Words<'a>,
     family: Option<Family>,
     filter: FilterBuilder,
+    /// A component that would match more than it says in IPv6.
+    ipv4_only: Option<Word<'a>>,
 }
 
 impl<'a> Reader<'a> {
@@ -149,6 +160,9 @@ impl<'a> Reader<'a> {
             if terms.is_empty() {
                 return Err(missing());
             }
+            if kind == ComponentKind::Fragment && terms.iter().any(needs_df_and_more) {
+                self.ipv4_only = Some(word);
+            }
             self.filter.terms(kind, terms);
         }
         Ok(())
@@ -176,6 +190,13 @@ impl<'a> Reader<'a> {
             }
         }
     }
+}
+
+/// RFC 8956 section 3.6 has the bit ignored, which takes a condition out of such a term.
+fn needs_df_and_more(term: &Term) -> bool {
+    term.operator == Operator::AllOf
+        && term.value & DONT_FRAGMENT != 0
+        && term.value & ANY_FRAGMENT != 0
 }
 
 fn ends_section(word: Word<'_>) -> bool {
@@ -227,6 +248,15 @@ fn unknown_component(word: Word<'_>) -> Diagnostic {
         "length" => "packet-length",
         "flow-label" => "label",
         "next-header" => "protocol",
+        text if text
+            .split('/')
+            .next()
+            .is_some_and(|address| address.parse::<IpAddr>().is_ok()) =>
+        {
+            return error.help(
+                "`destination` and `source` each take one prefix, as in 203.0.113.0/24; write a rule for each",
+            );
+        }
         _ => {
             let known = ComponentKind::ALL.map(ComponentKind::name).join(", ");
             let error = error.help(format!("the components are {known}"));

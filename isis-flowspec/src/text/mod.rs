@@ -19,6 +19,8 @@ use words::{Word, is_gap};
 
 use crate::{Filter, Rule, exabgp};
 
+/// The most rules that a text may hold, which bounds the memory that reading it takes.
+pub const MOST_RULES: usize = 1_000_000;
 /// Reading stops here: by then the text is not a rule file at all.
 const MOST_ERRORS: usize = 10_000;
 /// Further ones are not kept.
@@ -93,13 +95,20 @@ impl Collector {
                 Some(b'#') => rest.take_while(|byte| byte != b'\n').end(),
                 Some(_) => self.statement(text, rest),
             };
+            if self.rules.len() > MOST_RULES {
+                let message = format!("from here on there are more than {MOST_RULES} rules");
+                self.note(Diagnostic::error(rest.start..end, message));
+                break;
+            }
             rest = Word {
                 text: &text[end..],
                 start: end,
             };
         }
         Parsed {
-            rules: self.rules.into_iter().flatten().collect(),
+            // Unlike `flatten`, this uses the same memory again.
+            #[expect(clippy::filter_map_identity)]
+            rules: self.rules.into_iter().filter_map(|rule| rule).collect(),
             diagnostics: self.diagnostics,
         }
     }
@@ -190,6 +199,9 @@ fn first_line(rest: Word<'_>) -> Word<'_> {
 fn name_bad_encoding(error: Diagnostic, line: Word<'_>) -> Diagnostic {
     if line.text.contains([char::REPLACEMENT_CHARACTER, '\0']) {
         return error.help("the line has bytes that are not UTF-8 text; save the file as UTF-8");
+    }
+    if line.text.contains("\x1b[") {
+        return error.help("the line has a terminal's colour codes; make the file with colour off");
     }
     error
 }

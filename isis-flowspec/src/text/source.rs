@@ -15,8 +15,8 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(name: impl Into<String>, bytes: &[u8]) -> Self {
-        let decoded = decode(bytes);
+    pub fn new(name: impl Into<String>, bytes: impl Into<Vec<u8>>) -> Self {
+        let decoded = decode(bytes.into());
         let text = match plain(&decoded) {
             Cow::Borrowed(_) => decoded,
             Cow::Owned(text) => text,
@@ -72,37 +72,37 @@ pub fn report(name: &str, text: &str, diagnostics: &[Diagnostic]) -> String {
 
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and makes every line end
 /// in LF. What does not decode becomes U+FFFD, which is harmless in a comment.
-pub fn decode(bytes: &[u8]) -> String {
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => decode_utf32(bytes, u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => decode_utf32(bytes, u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [_, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, _, ..] => decode_utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes),
+pub fn decode(bytes: Vec<u8>) -> String {
+    let mut text = match bytes[..] {
+        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => decode_utf32(&bytes, u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => decode_utf32(&bytes, u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [_, 0, ..] => decode_utf16(&bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, _, ..] => decode_utf16(&bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes)
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
     };
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
     // DOS tools end a file with Ctrl-Z.
-    let text = text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches('\u{1a}');
+    text.truncate(text.trim_end_matches('\u{1a}').len());
     if text.contains('\r') {
         text.replace("\r\n", "\n").replace('\r', "\n")
     } else {
-        text.into()
+        text
     }
 }
 
-fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Cow<'static, str> {
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
     let (units, rest) = bytes.as_chunks();
     let characters = char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok);
     collect_lossy(characters, rest)
 }
 
-fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Cow<'static, str> {
+fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> String {
     let (units, rest) = bytes.as_chunks();
     collect_lossy(units.iter().copied().map(unit).map(char::from_u32), rest)
 }
 
-fn collect_lossy(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Cow<'static, str> {
+fn collect_lossy(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> String {
     characters
         .chain(rest.first().map(|_| None))
         .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))

@@ -6,7 +6,7 @@ use super::words::{Word, Words, is_gap};
 use super::{Diagnostic, names};
 use crate::{ComponentKind, Family, Operator, Prefix, PrefixError, Term, Width, fragment, nlri};
 
-/// Reads `ADDRESS[/LENGTH[/OFFSET]] [OFFSET]`.
+/// Reads `ADDRESS[/LENGTH[/OFFSET]] [OFFSET]`, or RFC 8956's `ADDRESS/OFFSET-LENGTH`.
 pub(super) fn prefix(
     word: Word<'_>,
     words: &mut Words<'_>,
@@ -22,11 +22,15 @@ pub(super) fn prefix(
         .and_then(|text| text.parse().ok())
         .ok_or_else(malformed)?;
     let bit_count = |text: &str| text.parse::<u8>().map_err(|_| malformed());
-    let length = parts
-        .next()
-        .map_or(Ok(Family::of(address).address_bits()), bit_count)?;
+    let (length, offset) = match (parts.next(), parts.next()) {
+        (Some(bits), None) if let Some((offset, length)) = bits.split_once('-') => {
+            (Some(length), Some(offset))
+        }
+        other => other,
+    };
+    let length = length.map_or(Ok(Family::of(address).address_bits()), bit_count)?;
     let mut span = word.span();
-    let offset = match parts.next() {
+    let offset = match offset {
         Some(text) => bit_count(text)?,
         None => match words.next_if(|next| is_decimal(next.text)) {
             Some(next) => {
@@ -61,7 +65,7 @@ pub(super) fn prefix(
 pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>, Diagnostic> {
     let is_sign = |byte| matches!(byte, b'=' | b'<' | b'>' | b'!');
     let is_separator = |byte| is_gap(byte) || byte == b',';
-    let mut terms = Vec::new();
+    let (mut terms, mut was_bound) = (Vec::new(), false);
     loop {
         let separator = rest.take_while(is_separator);
         if rest.text.is_empty() {
@@ -86,6 +90,15 @@ pub(super) fn terms(kind: ComponentKind, mut rest: Word<'_>) -> Result<Vec<Term>
             return Err(fault("two comparisons run together".into())
                 .help("put `&` between them if both must hold, or a space if either may"));
         }
+        let digits = value.text.bytes().take_while(u8::is_ascii_digit).count();
+        // `80,443` is a list, but `>=1,500` read as one would match every packet.
+        if (separator.text, digits, value.start) == (",", 3, start)
+            && (was_bound || value.text.starts_with('0') || kind == ComponentKind::PacketLength)
+        {
+            return Err(fault("the comma may part two values, or thousands".into())
+                .help("write a number without one, and put a space between values"));
+        }
+        was_bound = sign.contains(['<', '>', '!']);
         let operator = operator(kind, &sign).ok_or_else(|| {
             let known = if kind.is_bitmask() {
                 "=, ! and !="

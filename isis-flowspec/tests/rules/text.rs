@@ -72,6 +72,14 @@ fn other_spellings_print_in_the_usual_one() {
 }
 
 #[test]
+fn a_list_may_have_commas_and_an_offset_the_notation_of_rfc_8956() {
+    assert_eq!(
+        filter("match source ::1234:5678:9a00:0/64-104 port 20-21,80,443"),
+        filter("match source ::1234:5678:9a00:0/104 64 port >=20&<=21 80 443")
+    );
+}
+
+#[test]
 fn a_whole_gobgp_command_is_a_rule() {
     let expected = rule("ipv6 match port 53 then discard");
     assert_eq!(
@@ -193,6 +201,20 @@ fn an_error_points_at_the_word_and_says_how_to_mend_it() {
             "not below",
         ),
         ("ipv4 match label 5 then discard", "label", "is ipv6"),
+        ("match port 1,024 then discard", "024", "thousands"),
+        ("match port >=32,768 then discard", "768", "thousands"),
+        ("match packet-length 1,500 then discard", "500", "thousands"),
+        (
+            "match source ::1 ::2/128 then discard",
+            "::2/128",
+            "one prefix",
+        ),
+        ("\x1b[31mmatch port 1", "\x1b[31mmatch", "colour codes"),
+        (
+            "match fragment =dont-fragment+is-fragment then discard",
+            "fragment",
+            "put `ipv4`",
+        ),
         ("match port 65536 then discard", "65536", "0 to 65535"),
         ("match port 90-80 then discard", "90-80", "`80-90`"),
         ("match port !=80-90 then discard", "!=80-90", "range"),

@@ -14,8 +14,7 @@ use nix::sys::signal::{SigSet, Signal};
 
 use crate::{Agent, Namespace, PATIENCE, veth};
 
-const FIGURE: &str = "\
-  analyzer
+const FIGURE: &str = "  analyzer
      |
   router-a ------------ router-b ------------ attacker  198.51.100.66
      |        IS-IS        XDP                customer  198.51.100.10
@@ -188,7 +187,7 @@ fn watch(flood: &Flow, honest: &Flow, seconds: u32) -> Result<u64> {
         let before = (flood.received(), honest.received());
         pause(Duration::from_secs(1))?;
         last = flood.received() - before.0;
-        let bar = "#".repeat((last * 30).div_ceil(FLOOD_RATE.into()).min(40) as usize);
+        let bar = "#".repeat((30.0 * last as f64 / f64::from(FLOOD_RATE)).round() as usize);
         say!(
             "{}",
             format!(

@@ -127,17 +127,19 @@ fn rules_that_cannot_be_meant_are_warned_of() {
         match destination 10.0.0.2 port >=80 <=90 then discard\n\
         match source 192.0.2.0/24 protocol udp then discard\n\
         match destination 0.0.0.0/0 protocol udp then accept\n\
-        match protocol icmp icmp-type 8 then discard\n";
+        match protocol icmp icmp-type 8 then discard\n\
+        match destination 2001:db8::1 protocol icmp then discard\n";
     let outcome = check(&["r"], &[("r", rules)]).is(
         0,
         &[
             "r:1:1: warning: the rule can never match",
             "r:2:1: warning: every value satisfies this rule's port",
             "r:3:1: warning: the rule is shadowed",
+            "r:6:1: warning: `icmp` is protocol 1",
         ],
     );
     assert_eq!(
-        outcome.stdout, "r: ok, 6 rules, 3 warnings\n",
+        outcome.stdout, "r: ok, 7 rules, 4 warnings\n",
         "{}",
         outcome.stderr
     );
@@ -174,4 +176,13 @@ fn what_cannot_be_announced_is_an_error() {
         &[("c", config.as_bytes()), ("r", rules.as_bytes())],
     )
     .is(2, &["256 LSP fragments"]);
+}
+
+#[test]
+fn a_file_of_another_kind_is_named_and_not_quoted() {
+    let config = format!("{NET}keys = [{{ algorithm = \"hmac-md5\", secret = \"hunter2\" }}]");
+    let said = check(&["c"], &[("c", config.as_bytes())]).is(2, &["c is a configuration"]);
+    assert!(!said.stderr.contains("hunter2"));
+    let pcap = b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00\x00\x00\x00\x00";
+    check(&["p"], &[("p", pcap)]).is(2, &["p is not text"]);
 }

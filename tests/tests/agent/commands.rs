@@ -88,6 +88,29 @@ fn load_replaces_the_rules_given_by_command_and_they_survive_a_crash() {
 }
 
 #[test]
+fn load_warns_of_a_doubtful_line_and_of_an_empty_file() {
+    let agent = controller("");
+    ask(&agent, "rule load -", "\nmatch port 1").is(0, &["standard input:2:1: warning"]);
+    ask(&agent, "rule load -", "# nothing").is(0, &["standard input holds no rule"]);
+    assert_eq!(agent.rules().len(), 0);
+}
+
+#[test]
+fn a_rule_is_announced_only_while_it_is_not_local() {
+    let agent = controller("");
+    let own_octets = || {
+        agent.show("status")["levels"][0]["own_octets"]
+            .as_u64()
+            .unwrap()
+    };
+    let bare = own_octets();
+    for (option, is_announced) in [("--local", false), ("", true), ("--local", false)] {
+        agent.cli(&format!("rule add {option} {}", discard(1)));
+        assert_eq!(own_octets() > bare, is_announced);
+    }
+}
+
+#[test]
 fn a_lifetime_ends_on_time_across_a_restart() {
     let mut agent = controller("");
     agent.cli(&format!("rule add --for 1h {}", discard(1)));
@@ -170,6 +193,7 @@ fn without_a_daemon_a_command_fails_and_a_bad_rule_is_still_bad_input() {
     let mut agent = controller("");
     agent.stop(Signal::SIGTERM);
     ask(&agent, "show status", "").is(1, &["no agent is listening"]);
+    ask(&agent, "rule load -", "match x").is(2, &["standard input:1:7"]);
     ask(&agent, "rule add match x", "").is(2, &["not a component"]);
     Outcome::of(agent.command().args(["rule", "add", ""]), b"").is(2, &["no rule"]);
 }

@@ -6,10 +6,12 @@
 use std::path::Path;
 use std::process::Command;
 
-use isis_lab::agent_binary;
+use isis_lab::frr::Frr;
+use isis_lab::{Agent, Namespace, agent_binary, stdout_of, veth};
+use isis_proto::NetworkType;
 use tempfile::TempDir;
 
-use crate::{NET, Outcome};
+use crate::{NET, Outcome, discard, speaker, wait_for_states};
 
 /// Each fenced block: its page, its language and its text.
 fn blocks() -> Vec<(String, String, String)> {
@@ -118,4 +120,51 @@ fn every_example_configuration_checks() {
         );
         assert_eq!(outcome.status, 0, "{page}\n{}", outcome.stderr);
     }
+}
+
+#[test]
+fn every_example_packet_is_explained() {
+    let folder = TempDir::new().unwrap();
+    std::fs::write(folder.path().join("rules.txt"), discard(1)).unwrap();
+    let texts: String = blocks().into_iter().map(|(.., text)| text).collect();
+    let lines = texts
+        .lines()
+        .filter_map(|line| line.split_once("isis-agent explain "));
+    let packets: Vec<_> = lines
+        .map(|(_, line)| line.replace("--rules rules.txt", ""))
+        .collect();
+    assert!(packets.len() >= 3);
+    for packet in packets {
+        let mut shell = Command::new("sh");
+        let script = format!("\"$0\" explain --rules rules.txt {packet}");
+        shell.current_dir(&folder).args(["-c", &script]);
+        let outcome = Outcome::of(shell.arg(agent_binary()), b"").is(0, &[]);
+        assert!(outcome.stdout.contains("\nFate "), "{packet}");
+    }
+}
+
+#[test]
+fn the_recipe_for_a_host_that_runs_frr_brings_rules_in() {
+    let block = |wanted: &str| {
+        let mut blocks = blocks().into_iter();
+        let found = blocks.find(|(page, language, text)| {
+            page.ends_with("deploying.md")
+                && language == wanted
+                && (text.contains("to-frr") || text.contains("to-agent"))
+        });
+        found.expect("the recipe has such a block").2
+    };
+    let (host, remote) = (Namespace::new(), Namespace::new());
+    veth(
+        (&host, "eth0", &["198.51.100.1/30"]),
+        (&remote, "eth0", &["198.51.100.2/30"]),
+    );
+    stdout_of(host.command("sh").args(["-ec", &block("sh")]));
+    let frr = Frr::start(&host, "49.0001.0000.0000.00ff.00", "is-type level-2-only");
+    frr.add_interface("eth0", NetworkType::PointToPoint, "");
+    frr.configure(&block("text").replace("core", "lab"));
+    let edge = Agent::start(&host, &block("toml"));
+    let origin = Agent::start(&remote, &speaker(1, 1, "", &["eth0"]));
+    origin.cli(&format!("rule add {}", discard(1)));
+    wait_for_states(&edge, &["installed"]);
 }

@@ -40,7 +40,7 @@ fn status_and_counters_show_the_dataplane() {
         "enforcing, table ",
         "steps a packet",
         "eth0: native",
-        "later: missing",
+        "Warning    later: there is no such interface",
         "198.51.100.1: unresolved",
     ] {
         assert!(status.contains(phrase), "no {phrase:?} in\n{status}");

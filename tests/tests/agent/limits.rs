@@ -88,6 +88,9 @@ fn endless_or_huge_input_is_refused_within_a_memory_cap() {
         .is(2, &["more"])
         .stderr;
     assert!(report.len() < 1 << 20);
+    let two_rules = |n| format!("match port {} {} then discard\n", n / 1000, n % 1000);
+    capped("check -", &String::from_iter((0..600_000).map(two_rules)))
+        .is(2, &["input:500001:1: error", "more than 1000000 rules"]);
     capped("check -", &"match source ::1\n".repeat(2_000_000)).is(0, &["more"]);
 }
 
@@ -126,4 +129,19 @@ fn silent_clients_are_limited_in_number_and_in_time() {
     wait_until("there is room again", || {
         ask(&agent, "show status", "").status == 0
     });
+}
+
+#[test]
+fn clients_that_trickle_or_never_read_are_cut_off_and_hold_up_no_change() {
+    let agent = controller("");
+    ask(&agent, "rule load --local -", &discards(0..20_000)).is(0, &[]);
+    let mut deaf = connect(&agent);
+    deaf.write_all(b"{\"rules\":{}}\n").unwrap();
+    let mut trickling = connect(&agent);
+    agent.cli(&format!("rule del {}", discard(1)));
+    wait_until("both are cut off", || {
+        trickling.write_all(b" ").is_err() & deaf.write_all(b" ").is_err()
+    });
+    assert!(answer(trickling).contains("no whole request came within 10s"));
+    assert!(!answer(deaf).ends_with('\n'));
 }

@@ -135,12 +135,12 @@ impl Summary {
                 "XDP",
                 format!("{}: {}", interface.name, interface.state.name()),
             );
-            self.warnings.extend(
-                interface
-                    .problem
-                    .iter()
-                    .map(|problem| format!("{}: {problem}", interface.name)),
-            );
+            let is_missing = interface.state == dataplane::InterfaceState::Missing;
+            let missing =
+                is_missing.then_some("there is no such interface, so nothing is filtered there");
+            let problem = interface.problem.as_deref().or(missing);
+            self.warnings
+                .extend(problem.map(|problem| format!("{}: {problem}", interface.name)));
         }
         for hop in &dataplane.next_hops {
             let way = match (&hop.interface, hop.via) {
