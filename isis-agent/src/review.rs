@@ -1,7 +1,11 @@
 //! Checks of rules that parse: what cannot be announced, and what cannot be meant.
 
+use std::collections::BTreeMap;
+
+use isis_flowspec::table::{self, Announcer, Policy, Refusal, Table, Verdict};
 use isis_flowspec::text::{Diagnostic, Parsed, Source};
-use isis_flowspec::{ComponentKind, Family, Filter, compile, tlv};
+use isis_flowspec::{ComponentKind, Family, Filter, Rule, RuleId, compile, tlv};
+use isis_proto::{Node, Seed, Time};
 use rustc_hash::FxHashSet;
 
 use crate::config::Config;
@@ -87,30 +91,52 @@ pub fn shadowing(parsed: &mut Parsed) {
 }
 
 /// Adds an error at the first rule of a rules file that is beyond `max-rules`, or that the LSPs
-/// could not hold even if they were packed with nothing else.
+/// could not hold even with no other rule in them.
 pub fn capacity(parsed: &mut Parsed, config: &Config) {
-    const FRAGMENTS: usize = 256;
-    /// The largest LSP, less its header.
-    const FRAGMENT_ROOM: usize = 1492 - 27;
     let most = config.flowspec.policy().max_rules;
-    let mut room = FRAGMENTS * FRAGMENT_ROOM;
-    for (count, (rule, span)) in parsed.rules.iter().enumerate() {
-        let size = tlv::encode_entry(rule, None, &config.flowspec.code_points)
-            .map_or(0, |entry| entry.len());
-        let message = match room.checked_sub(size) {
-            _ if count == most => {
-                format!("from here on the rules exceed `max-rules`, which is {most}")
-            }
-            None => {
-                format!("from here on the rules do not fit this node's {FRAGMENTS} LSP fragments")
-            }
-            Some(left) => {
-                room = left;
-                continue;
-            }
-        };
-        return parsed
+    if let Some((_, span)) = parsed.rules.get(most) {
+        let message = format!("from here on the rules exceed `max-rules`, which is {most}");
+        parsed
             .diagnostics
             .push(Diagnostic::error(span.clone(), message));
+        return;
     }
+    if parsed.has_errors() {
+        return;
+    }
+    let left_out = left_out(parsed, config);
+    let mut rules = parsed.rules.iter();
+    if let Some((_, span)) = rules.find(|(rule, _)| left_out.contains(&rule.id())) {
+        let message = format!(
+            "{} rules, such as this one, do not fit this node's 256 LSP fragments",
+            left_out.len()
+        );
+        let help = "announce some from another node, or enforce them here with `rule load --local`";
+        parsed
+            .diagnostics
+            .push(Diagnostic::error(span.clone(), message).help(help));
+    }
+}
+
+/// Packs the rules as the daemon would, into the LSPs of a node with no link.
+fn left_out(parsed: &Parsed, config: &Config) -> FxHashSet<RuleId> {
+    let (isis, codes) = (&config.isis, config.flowspec.code_points);
+    let seed = Seed {
+        random: 0,
+        esn_session: 1,
+    };
+    let mut node = Node::new(Time::ZERO, isis.for_node(codes.tlv, &BTreeMap::new()), seed);
+    let mut table = Table::new(isis.system_id(), isis.level, codes, Policy::default());
+    for (rule, _) in &parsed.rules {
+        // Validity has no bearing on the room, and would hide a refusal.
+        let rule = Rule {
+            strict: false,
+            ..rule.clone()
+        };
+        table.set_own(table::Source::File, &rule);
+    }
+    Announcer::default().offer(&mut table, |changes| node.offer_items(changes));
+    let verdicts = table.verdicts();
+    let refused = verdicts.filter(|(.., verdict)| *verdict == Verdict::Refused(Refusal::NoRoom));
+    refused.map(|(filter, ..)| filter.id()).collect()
 }

@@ -134,7 +134,7 @@ impl Engine {
         });
         edits.extend(
             new.filter(|new| self.store.get(new.rule.id()) != Some(new))
-                .map(Edit::Put),
+                .map(|new| Edit::Put(new.into())),
         );
         Ok(edits)
     }
@@ -171,7 +171,6 @@ impl Engine {
             .map_err(|error| self.storage_error(&error))?;
         let own_before = self.table.own_filters();
         let (mut before, mut announced) = (Vec::with_capacity(edits.len()), Vec::new());
-        self.store.reserve(&edits);
         for edit in edits {
             let is_announced = matches!(&edit, Edit::Put(new) if !new.local);
             if let Some((filter, old)) = self.apply(edit) {
@@ -200,7 +199,7 @@ impl Engine {
     /// Returns the edited filter and the rule that it had.
     fn apply(&mut self, edit: Edit) -> Option<(Filter, Option<Box<Stored>>)> {
         let new = match &edit {
-            Edit::Put(new) => Some(new.clone()),
+            Edit::Put(new) => Some(Stored::clone(new)),
             Edit::Remove(_) => None,
         };
         let old = self.store.apply(edit);
@@ -211,15 +210,12 @@ impl Engine {
         if let Some(new) = &new {
             self.table.set_own(source_of(new), &new.rule);
         }
-        Some((
-            new.as_ref().or(old.as_ref())?.rule.filter.clone(),
-            old.map(Box::new),
-        ))
+        Some((new.as_ref().or(old.as_deref())?.rule.filter.clone(), old))
     }
 
     fn take_back(&mut self, undo: Undo) {
         for (filter, old) in undo.before.into_iter().rev() {
-            self.apply(old.map_or(Edit::Remove(filter.id()), |old| Edit::Put(*old)));
+            self.apply(old.map_or(Edit::Remove(filter.id()), Edit::Put));
         }
         if let Some(mark) = undo.mark {
             self.store.cut_back(mark);

@@ -355,7 +355,7 @@ impl Config {
     }
 
     /// The protocol's settings. An interface that is in `old` keeps its circuit ID.
-    pub(super) fn for_node(
+    pub(crate) fn for_node(
         &self,
         opaque_tlv: u8,
         old: &BTreeMap<CircuitId, String>,

@@ -33,7 +33,8 @@ pub struct Stored {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Edit {
-    Put(Stored),
+    /// Boxed, so that a large change moves each rule once.
+    Put(Box<Stored>),
     Remove(RuleId),
 }
 
@@ -49,7 +50,7 @@ pub struct Mark {
 #[derive(Debug)]
 pub struct Store {
     path: PathBuf,
-    rules: FxHashMap<RuleId, Stored>,
+    rules: FxHashMap<RuleId, Box<Stored>>,
     expiries: BTreeSet<(SystemTime, RuleId)>,
     /// The end of the journal; `None` if the file does not say what memory does.
     end: Option<Mark>,
@@ -159,11 +160,11 @@ impl Store {
     }
 
     pub fn get(&self, id: RuleId) -> Option<&Stored> {
-        self.rules.get(&id)
+        self.rules.get(&id).map(Box::as_ref)
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &Stored> {
-        self.rules.values()
+        self.rules.values().map(Box::as_ref)
     }
 
     /// The rules with an expiry, soonest first.
@@ -171,17 +172,8 @@ impl Store {
         self.expiries.iter().copied()
     }
 
-    /// Makes room for `edits` at once, so that a large change does not move the rules again and again.
-    pub fn reserve(&mut self, edits: &[Edit]) {
-        let puts = edits
-            .iter()
-            .filter(|edit| matches!(edit, Edit::Put(_)))
-            .count();
-        self.rules.reserve(puts.saturating_sub(self.rules.len()));
-    }
-
     /// Changes memory alone, and returns the rule that was there.
-    pub fn apply(&mut self, edit: Edit) -> Option<Stored> {
+    pub fn apply(&mut self, edit: Edit) -> Option<Box<Stored>> {
         let (id, expires, old) = match edit {
             Edit::Put(new) => (
                 new.rule.id(),

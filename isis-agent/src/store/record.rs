@@ -87,11 +87,11 @@ pub(super) fn read(line: &[u8]) -> Option<Record> {
                     "-" => None,
                     _ => Some(SystemTime::UNIX_EPOCH + Duration::from_millis(expiry.parse().ok()?)),
                 };
-                Record::Edit(Edit::Put(Stored {
+                Record::Edit(Edit::Put(Box::new(Stored {
                     rule: rule.parse().ok()?,
                     local: scope == "local",
                     expires,
-                }))
+                })))
             }
             ["del", id, "", ""] => Record::Edit(Edit::Remove(id.parse().ok()?)),
             ["begin", count, "", ""] => Record::Begin(count.parse().ok()?),

@@ -19,6 +19,10 @@ fn stored(host: usize) -> Stored {
     }
 }
 
+fn put(host: usize) -> Edit {
+    Edit::Put(stored(host).into())
+}
+
 fn commit(store: &mut Store, edits: Vec<Edit>) {
     store.begin().unwrap();
     store.append(&edits).unwrap();
@@ -73,17 +77,9 @@ fn format_1_opens() {
 fn a_write_cut_at_any_byte_leaves_whole_changes_only() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
-    let swap = vec![
-        Edit::Remove(stored(1).rule.id()),
-        Edit::Put(stored(2)),
-        Edit::Put(stored(3)),
-    ];
+    let swap = vec![Edit::Remove(stored(1).rule.id()), put(2), put(3)];
     let mut states = vec![(0, Vec::new())];
-    for edits in [
-        vec![Edit::Put(stored(1))],
-        swap,
-        vec![Edit::Remove(stored(2).rule.id())],
-    ] {
+    for edits in [vec![put(1)], swap, vec![Edit::Remove(stored(2).rule.id())]] {
         commit(&mut store, edits);
         states.push((fs::read(store.path()).unwrap().len(), contents(&store)));
     }
@@ -142,7 +138,7 @@ fn a_later_format_is_left_alone() {
 fn history_is_dropped_and_the_rules_kept() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
-    commit(&mut store, (0..2000).map(stored).map(Edit::Put).collect());
+    commit(&mut store, (0..2000).map(put).collect());
     commit(
         &mut store,
         (2..2000)
@@ -150,7 +146,7 @@ fn history_is_dropped_and_the_rules_kept() {
             .collect(),
     );
     store.compact().unwrap();
-    commit(&mut store, vec![Edit::Put(stored(7))]);
+    commit(&mut store, vec![put(7)]);
     assert_eq!(fs::read_to_string(store.path()).unwrap().lines().count(), 4);
     assert_eq!(
         contents(&Store::open(folder.path()).unwrap()),
@@ -162,9 +158,9 @@ fn history_is_dropped_and_the_rules_kept() {
 fn a_journal_deleted_under_the_daemon_is_written_again() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
-    commit(&mut store, vec![Edit::Put(stored(1))]);
+    commit(&mut store, vec![put(1)]);
     fs::remove_file(store.path()).unwrap();
-    commit(&mut store, vec![Edit::Put(stored(2))]);
+    commit(&mut store, vec![put(2)]);
     assert_eq!(
         contents(&Store::open(folder.path()).unwrap()),
         [1, 2].map(stored)
@@ -175,7 +171,7 @@ fn a_journal_deleted_under_the_daemon_is_written_again() {
 fn a_failure_to_compact_loses_nothing_and_is_not_repeated_at_once() {
     let folder = TempDir::new().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
-    let churn = |store: &mut Store| commit(store, vec![Edit::Put(stored(1)); 2 * SLACK]);
+    let churn = |store: &mut Store| commit(store, vec![put(1); 2 * SLACK]);
     churn(&mut store);
     let obstacle = store.path().with_added_extension("new");
     fs::create_dir(&obstacle).unwrap();

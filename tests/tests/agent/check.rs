@@ -5,7 +5,7 @@ use std::process::Command;
 use isis_lab::agent_binary;
 use tempfile::TempDir;
 
-use crate::{NET, Outcome, discards};
+use crate::{NET, Outcome};
 
 /// Runs `check` in a folder that holds `files`.
 fn check(arguments: &[&str], files: &[(&str, &[u8])]) -> Outcome {
@@ -167,15 +167,6 @@ fn what_cannot_be_announced_is_an_error() {
     let long = format!("ipv4 match port {}then discard", "1000 ".repeat(90));
     check(&[&long], &[]).is(2, &["entry holds 253"]);
     check(&["--local", &long], &[]).is(0, &[]);
-    let (config, rules) = (
-        format!("{NET}[flowspec]\nrules-file = \"r\""),
-        discards(0..30_000),
-    );
-    check(
-        &["--config", "c"],
-        &[("c", config.as_bytes()), ("r", rules.as_bytes())],
-    )
-    .is(2, &["256 LSP fragments"]);
 }
 
 #[test]

@@ -4,9 +4,9 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 
-use isis_lab::{Agent, PATIENCE, agent_binary, wait_until};
+use isis_lab::{Agent, Namespace, PATIENCE, agent_binary, wait_until};
 
-use crate::{Outcome, ask, column, controller, discard, discards};
+use crate::{NET, Outcome, ask, column, controller, discard, discards};
 
 fn connect(agent: &Agent) -> UnixStream {
     let stream = UnixStream::connect(agent.path("control.sock")).unwrap();
@@ -144,4 +144,24 @@ fn clients_that_trickle_or_never_read_are_cut_off_and_hold_up_no_change() {
     });
     assert!(answer(trickling).contains("no whole request came within 10s"));
     assert!(!answer(deaf).ends_with('\n'));
+}
+
+#[test]
+fn check_and_the_daemon_agree_on_how_many_rules_fit_the_lsps() {
+    let config = format!("{NET}[flowspec]\nrules-file = \"rules.txt\"");
+    let mut agent = Agent::stopped(&Namespace::new(), &config);
+    let check = |count| {
+        std::fs::write(agent.path("rules.txt"), discards(0..count)).unwrap();
+        let config = agent.path("config.toml");
+        ask(&agent, &format!("check --config {}", config.display()), "")
+    };
+    let said = check(30_000).is(2, &["256 LSP fragments"]).stderr;
+    let too_many = said.split(' ').nth(2).unwrap().parse::<usize>().unwrap();
+    let most = 30_000 - too_many;
+    // As docs/limits.md says.
+    assert!((21_000..23_000).contains(&most), "{most}");
+    check(most).is(0, &[]);
+    agent.run();
+    assert_eq!(agent.show("status")["rules"]["valid"], most);
+    ask(&agent, &format!("rule add {}", discard(most)), "").is(1, &["256 LSP fragments"]);
 }
