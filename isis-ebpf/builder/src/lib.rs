@@ -11,7 +11,7 @@ const TARGET_BIG: &str = "bpfeb-unknown-none";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
 /// What to tell someone whose toolchain is missing.
-pub const ADVICE: &str = "run `cargo xtask setup` in a checkout of isis-agent to install it";
+const ADVICE: &str = "run `cargo xtask setup` in a checkout of isis-agent to install it";
 
 /// A compiler that can produce BPF.
 #[derive(Clone, Debug)]
@@ -60,13 +60,13 @@ impl Toolchain {
         self.rustc == Path::new(DEBIAN_RUSTC)
     }
 
-    /// Builds the program of `workspace` under `target_dir` and returns the object's path.
-    pub fn build(&self, workspace: &Path, target_dir: &Path) -> Result<PathBuf, String> {
+    /// Builds `program` of `workspace` under `target_dir` and returns the object's path.
+    pub fn build(&self, program: &str, workspace: &Path, target_dir: &Path) -> Result<PathBuf, String> {
         if linker().is_none() {
             return Err(format!("the XDP program needs bpf-linker: {ADVICE}"));
         }
-        run(&mut self.cargo("build", workspace, target_dir))?;
-        Ok(target_dir.join(self.target).join("bpf/isis-xdp"))
+        run(self.cargo("build", workspace, target_dir).args(["--bin", program]))?;
+        Ok(target_dir.join(self.target).join("bpf").join(program))
     }
 
     /// Runs Clippy on the program, with warnings denied.
@@ -99,7 +99,7 @@ impl Toolchain {
             .args([
                 subcommand,
                 "--package=isis-ebpf",
-                "--bin=isis-xdp",
+                
                 "--features=program",
             ])
             .args(["--profile=bpf", "--target", self.target, "--target-dir"])
@@ -118,6 +118,28 @@ impl Toolchain {
         }
         cargo
     }
+}
+
+/// All of a build script for a crate of this workspace: leaves `program`.o in `OUT_DIR`.
+pub fn embed(program: &str) {
+    for input in ["../isis-ebpf/src", "../isis-ebpf/Cargo.toml"] {
+        println!("cargo::rerun-if-changed={input}");
+    }
+    if let Err(message) = build_into_out_dir(program) {
+        println!("cargo::error={message}");
+    }
+}
+
+fn build_into_out_dir(program: &str) -> Result<(), String> {
+    let toolchain = Toolchain::find()
+        .ok_or_else(|| format!("the XDP program needs a Rust compiler for BPF: {ADVICE}"))?;
+    let out_dir = PathBuf::from(env::var_os("OUT_DIR").ok_or("cargo did not set OUT_DIR")?);
+    // All profiles share one build of the program, in `target/ebpf`.
+    let target_dir = out_dir.ancestors().find(|folder| folder.join("CACHEDIR.TAG").is_file());
+    let object = toolchain.build(program, Path::new(".."), &target_dir.unwrap_or(&out_dir).join("ebpf"))?;
+    std::fs::copy(&object, out_dir.join(program).with_extension("o"))
+        .map(drop)
+        .map_err(|error| format!("cannot copy {}: {error}", object.display()))
 }
 
 /// bpf-linker, on the path or where `cargo install` puts it.

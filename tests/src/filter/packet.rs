@@ -82,7 +82,7 @@ impl Packet {
         14 + 4 * self.tags.len()
     }
 
-    fn ip_headers(&self) -> usize {
+    pub fn ip_headers(&self) -> usize {
         match self.destination {
             IpAddr::V4(_) => 20 + 4 * usize::from(self.options),
             IpAddr::V6(_) => 40 + 16 * self.extensions.len() + 8 * usize::from(self.is_fragment()),
