@@ -25,7 +25,7 @@ pub mod kind {
     pub const HIT: u32 = 1;
     pub const CHAIN: u32 = 2;
     pub const TABLE: u32 = 3;
-    pub const GUARD: u32 = 4;
+    pub const LIST: u32 = 4;
     pub const TEST: u32 = 5;
     pub const RANGES: u32 = 6;
     pub const VECTORS: u32 = 7;
@@ -41,8 +41,8 @@ pub mod action {
     pub const SAMPLE: u32 = 1 << 8;
 }
 
-/// A node or a result. The low three bits are the [`kind`]. A node's offset fills the bits above,
-/// and the top three pick the word of the key that it reads. A hit holds [`action`] bits and a slot.
+/// A node or a result, in 30 bits. The low three are the [`kind`]. Above them a node has its offset,
+/// and three bits that pick the part of the key that it reads; a hit has [`action`] bits and a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Ref(u32);
@@ -55,12 +55,13 @@ impl Ref {
     /// The packet is discarded for being unparsable.
     pub const UNPARSABLE: Self = Self(kind::END | 2 << 3);
 
-    const WORD_SHIFT: u32 = 29;
-    const SLOT_SHIFT: u32 = 32 - Slot::BITS;
+    const BITS: u32 = 30;
+    const PART_SHIFT: u32 = MAX_BYTES.ilog2();
+    const SLOT_SHIFT: u32 = Self::BITS - Slot::BITS;
 
     /// `offset` is a multiple of eight below [`MAX_BYTES`].
-    pub const fn node(kind: u32, offset: u32, word: usize) -> Self {
-        Self(kind | offset | (word as u32) << Self::WORD_SHIFT)
+    pub const fn node(kind: u32, offset: u32, part: usize) -> Self {
+        Self(kind | offset | (part as u32) << Self::PART_SHIFT)
     }
 
     pub const fn hit(slot: Slot, actions: u32) -> Self {
@@ -77,13 +78,9 @@ impl Ref {
         self.kind() <= kind::CHAIN
     }
 
-    pub const fn offset(self) -> u32 {
-        self.0 & (MAX_BYTES as u32 - 8)
-    }
-
     #[inline(always)]
-    pub const fn word(self) -> usize {
-        (self.0 >> Self::WORD_SHIFT) as usize
+    const fn part(self) -> usize {
+        (self.0 >> Self::PART_SHIFT) as usize % 8
     }
 
     #[inline(always)]
@@ -126,23 +123,39 @@ pub struct Chain {
     pub next: Ref,
 }
 
-/// Picks one of the `mask + 1` refs that follow it by some bits of an address. It only narrows
-/// down the candidates and may skip bits: a [`Guard`] checks the whole prefix afterwards.
+/// Takes some bits of a word of the key as a number. The refs after the node are for the `cells`
+/// numbers from `first` on, and then one for all other numbers. With one cell it is a comparison.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Table {
-    pub shift: u32,
-    pub mask: u32,
+    pub first: u64,
+    pub cells: u32,
+    /// The word is shifted left and then right by these.
+    pub up: u16,
+    pub down: u16,
 }
 
-/// Compares one word of the key under a mask.
+/// A prefix of one 32-bit half of a word of the key, and where it leads. A [`kind::LIST`] node is
+/// up to [`Listed::MOST`] of them, of which the first that matches counts, and the last matches all.
+///
+/// It is as small as it can be, since large sets are mostly these and their cost is cache misses:
+/// the prefix's bits, a one that marks their end, zeros, and the [`Ref`] in the low 31 bits.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Guard {
-    pub value: u64,
-    pub mask: u64,
-    pub yes: Ref,
-    pub no: Ref,
+#[repr(transparent)]
+pub struct Listed(u64);
+
+impl Listed {
+    pub const MOST: usize = 9;
+
+    /// `bits` has none set past `length`.
+    pub const fn new(bits: u32, length: u32, to: Ref) -> Self {
+        Self((bits as u64) << 32 | 1 << (63 - length) | to.0 as u64)
+    }
+
+    /// The part of the key, for [`Ref::node`], that is its `nth` 32 bits from the left.
+    pub const fn part(nth: usize) -> usize {
+        nth ^ cfg!(target_endian = "little") as usize
+    }
 }
 
 /// Checks a range on each of [`Field::RANGED`], and the low half of [`word::BITS`] under a mask.
@@ -159,21 +172,38 @@ pub struct Test {
     pub no: Ref,
 }
 
-/// Checks that a field is in one of a few intervals. It works as [`Test`] does, with a copy of the
-/// field in each of three lanes of a word.
+impl Test {
+    pub const ANYTHING: Self = Self {
+        from: Field::CARRIES,
+        to: (2 << Field::CARRIES.ilog2()) - 1,
+        value: 0,
+        mask: 0,
+        yes: Ref::END,
+        no: Ref::END,
+    };
+}
+
+/// Checks that a field is in one of a few [`Intervals`], which rules may share.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ranges {
-    pub shift: u32,
-    pub mask: u32,
-    pub from: [u64; 2],
-    pub to: [u64; 2],
+    pub intervals: u32,
     pub yes: Ref,
     pub no: Ref,
 }
 
-impl Ranges {
-    pub const INTERVALS: usize = 6;
+/// They work as the ranges of a [`Test`] do, with a copy of the field in each of three lanes of a word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Intervals {
+    pub shift: u32,
+    pub mask: u32,
+    pub from: [u64; 2],
+    pub to: [u64; 2],
+}
+
+impl Intervals {
+    pub const MOST: usize = 6;
     /// The widest field, and a carry.
     pub const LANE_BITS: u32 = Field::FLOW_LABEL.width + 1;
     const LANES: u64 = 1 | 1 << Self::LANE_BITS | 1 << (2 * Self::LANE_BITS);
@@ -320,7 +350,7 @@ impl<'a> Graph<'a> {
     fn light_step(self, at: Ref, key: &Key) -> Option<Ref> {
         match at.kind() {
             kind::TABLE => Some(self.table(at, key)),
-            kind::GUARD => Some(self.guard(at, key)),
+            kind::LIST => Some(self.list(at, key)),
             kind::TEST => Some(self.test(at, key)),
             kind::RANGES => Some(self.ranges(at, key)),
             _ => None,
@@ -330,20 +360,25 @@ impl<'a> Graph<'a> {
     #[inline(always)]
     fn table(self, at: Ref, key: &Key) -> Ref {
         let table: &Table = self.node(at);
-        let index = key.0[at.word()].wrapping_shr(table.shift) as u32 & table.mask;
+        let bits = key.0[at.part()]
+            .wrapping_shl(table.up.into())
+            .wrapping_shr(table.down.into());
+        let cell = bits.wrapping_sub(table.first).min(table.cells.into());
         // The kind bits are not cleared; aligning the sum drops them.
         const { assert!(kind::TABLE < 4) };
-        self.element(at.0.wrapping_add(size_of::<Table>() as u32), index)
+        self.element(at.0.wrapping_add(size_of::<Table>() as u32), cell as u32)
     }
 
     #[inline(always)]
-    fn guard(self, at: Ref, key: &Key) -> Ref {
-        let guard: &Guard = self.node(at);
-        if key.0[at.word()] & guard.mask == guard.value {
-            guard.yes
-        } else {
-            guard.no
-        }
+    fn list(self, at: Ref, key: &Key) -> Ref {
+        let [list @ .., last]: &[Listed; Listed::MOST] = self.node(at);
+        let halves: &[u32; 16] = bytemuck::must_cast_ref(&key.0);
+        let bits = u64::from(halves[at.part()]) << 1;
+        let matches = |listed: &&Listed| {
+            let marked = listed.0 >> 31;
+            bits ^ marked <= marked ^ marked.wrapping_sub(1)
+        };
+        Ref(list.iter().find(matches).unwrap_or(last).0 as u32 % (1 << Ref::BITS))
     }
 
     #[inline(always)]
@@ -358,11 +393,16 @@ impl<'a> Graph<'a> {
     #[inline(always)]
     fn ranges(self, at: Ref, key: &Key) -> Ref {
         let node: &Ranges = self.node(at);
-        let value = key.0[at.word()].wrapping_shr(node.shift) as u32 & node.mask;
-        let lanes = u64::from(value).wrapping_mul(Ranges::LANES);
-        let inside =
-            |half: usize| node.from[half].wrapping_add(lanes) & node.to[half].wrapping_sub(lanes);
-        if (inside(0) | inside(1)) & Ranges::CARRIES != 0 {
+        let Intervals {
+            shift,
+            mask,
+            from,
+            to,
+        } = self.at::<_, 8>(node.intervals);
+        let value = key.0[at.part()].wrapping_shr(*shift) as u32 & mask;
+        let lanes = u64::from(value).wrapping_mul(Intervals::LANES);
+        let inside = |half: usize| from[half].wrapping_add(lanes) & to[half].wrapping_sub(lanes);
+        if (inside(0) | inside(1)) & Intervals::CARRIES != 0 {
             node.yes
         } else {
             node.no

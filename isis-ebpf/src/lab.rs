@@ -69,7 +69,9 @@ fn drive(ctx: &XdpContext) -> Option<u32> {
             if word == words as usize {
                 break;
             }
-            (packet as *mut u64).add(word).write_volatile(trace[first + word]);
+            (packet as *mut u64)
+                .add(word)
+                .write_volatile(trace[first + word]);
         }
         SUBJECT.tail_call(ctx, 0);
     }

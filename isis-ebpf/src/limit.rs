@@ -61,13 +61,15 @@ pub fn spend(clock: &impl Clock, now: u64, burst: u64, nanoseconds: u64) -> Resu
 
 /// Pays `cost` out of this CPU's `credit`, topping that up from `clock` if need be.
 #[inline(always)]
-pub fn pay(credit: &mut u64, clock: &impl Clock, now: u64, cost: u64) -> Result<(), u64> {
-    if *credit < cost {
-        let purchase = ((cost - *credit) >> FRACTION_BITS) + QUANTUM;
+pub fn pay(credit: &mut u32, clock: &impl Clock, now: u64, cost: u64) -> Result<(), u64> {
+    let mut available = u64::from(*credit);
+    if available < cost {
+        let purchase = ((cost - available) >> FRACTION_BITS) + QUANTUM;
         spend(clock, now, RULE_BURST, purchase)?;
-        *credit = credit.wrapping_add(purchase << FRACTION_BITS);
+        available = available.wrapping_add(purchase << FRACTION_BITS);
     }
-    *credit = credit.wrapping_sub(cost);
+    const { assert!(QUANTUM << FRACTION_BITS <= u32::MAX as u64) };
+    *credit = available.wrapping_sub(cost) as u32;
     Ok(())
 }
 

@@ -31,6 +31,12 @@ impl Slot {
     pub const fn index(self) -> u32 {
         self.0 % SEGMENT_SLOTS as u32
     }
+
+    /// The index of the counters for `cpu` in their segment.
+    #[inline(always)]
+    pub const fn index_on(self, cpu: u32) -> u32 {
+        cpu.wrapping_mul(SEGMENT_SLOTS as u32) | self.index()
+    }
 }
 
 /// A rule's actions. They never change while a graph names the slot.
@@ -69,6 +75,9 @@ pub struct RuleRecord {
 const _: () = assert!(size_of::<RuleRecord>() == 64);
 
 /// One CPU's share of a rule's counts and budgets.
+///
+/// A segment's are in a plain array, CPU after CPU. A per-CPU array would keep a pointer for each
+/// element, and reading that is a second cache miss.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct RuleCounters {
@@ -79,7 +88,7 @@ pub struct RuleCounters {
     /// Until then a budget is known to be spent, and this CPU need not look at it.
     pub blocked_until: u64,
     /// What is left of the last purchase from the byte and the packet budget.
-    pub credit: [u64; 2],
+    pub credit: [u32; 2],
 }
 
 /// One CPU's counts over all rules. Each frame is `passed`, `dropped` or `redirected`.

@@ -78,7 +78,8 @@ fn perform(task: Task) -> Result<()> {
             run(cargo().arg("build").args(release.then_some("--release")))
         }
         Task::BuildEbpf => {
-            let built = setup::ensure(&[])?.build("isis-xdp", workspace(), &target_dir().join("ebpf"));
+            let built =
+                setup::ensure(&[])?.build("isis-xdp", workspace(), &target_dir().join("ebpf"));
             println!("{}", built.map_err(|message| anyhow!(message))?.display());
             Ok(())
         }

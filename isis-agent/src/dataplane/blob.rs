@@ -8,9 +8,15 @@ use aya_obj::btf::BtfKind;
 
 use super::sys::{Contents, RawArray, load_btf};
 
-/// Makes a map that holds `bytes`, a multiple of four of them. To `bpftool` they are 32-bit words:
+/// Makes a map that holds `bytes` and then zeros up to `size`, a multiple of four. To `bpftool` they are 32-bit words:
 /// first the named `fields`, then an array called `rest`.
-pub fn create(name: &str, fields: &[&str], rest: &str, bytes: &[u8]) -> io::Result<RawArray> {
+pub fn create(
+    name: &str,
+    fields: &[&str],
+    rest: &str,
+    bytes: &[u8],
+    size: usize,
+) -> io::Result<RawArray> {
     const U32: u32 = 1;
     const ARRAY: u32 = 2;
     const STRUCT: u32 = 3;
@@ -24,10 +30,21 @@ pub fn create(name: &str, fields: &[&str], rest: &str, bytes: &[u8]) -> io::Resu
         offset
     };
     let kind = |kind: BtfKind, members: usize| (kind as u32) << 24 | members as u32;
-    let (size, named) = (bytes.len() as u32, fields.len() as u32);
+    let named = fields.len() as u32;
     let mut types = vec![string("u32"), kind(BtfKind::Int, 0), 4, 32];
-    types.extend([0, kind(BtfKind::Array, 0), 0, U32, U32, size / 4 - named]);
-    types.extend([string(name), kind(BtfKind::Struct, fields.len() + 1), size]);
+    types.extend([
+        0,
+        kind(BtfKind::Array, 0),
+        0,
+        U32,
+        U32,
+        size as u32 / 4 - named,
+    ]);
+    types.extend([
+        string(name),
+        kind(BtfKind::Struct, fields.len() + 1),
+        size as u32,
+    ]);
     for (index, field) in (0..).zip(fields) {
         types.extend([string(field), U32, index * 32]);
     }
@@ -51,17 +68,16 @@ pub fn create(name: &str, fields: &[&str], rest: &str, bytes: &[u8]) -> io::Resu
     ];
     let btf = load_btf(&btf.concat())?;
 
-    let (size, types) = (bytes.len(), [U32, STRUCT]);
+    let types = [U32, STRUCT];
     let map = RawArray::create(
         name,
         1,
         Contents::Values {
-            per_cpu: false,
             size,
             btf: btf.as_fd(),
             types,
         },
     )?;
-    map.write(&[0], bytes)?;
+    map.memory()?.fill(bytes);
     Ok(map)
 }

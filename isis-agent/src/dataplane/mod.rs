@@ -179,7 +179,13 @@ impl Dataplane {
 
         // A run that starts after a crash from here on finds the new set and completes the switch.
         let manifest = manifest::encode(rules, &slots);
-        let pinned = blob::create(pins::MANIFEST, &manifest::FIELDS, "encoded", &manifest)?;
+        let pinned = blob::create(
+            pins::MANIFEST,
+            &manifest::FIELDS,
+            "encoded",
+            &manifest,
+            manifest.len(),
+        )?;
         self.pins.replace(pins::NEXT_MANIFEST, &pinned)?;
         let graph = staged
             .switch(&mut self.filter, &self.pins)
@@ -187,7 +193,7 @@ impl Dataplane {
             .context("cannot switch to the new rules")?;
 
         (self.rules, self.rule_slots) = (rules.to_vec(), slots);
-        self.status.table_bytes = compiled.used_bytes;
+        self.status.table_bytes = compiled.bytes().len();
         self.status.map_bytes = graph.element_size() + manifest.len();
         self.status.worst_case_steps = compiled.worst_steps;
         self.status.compile_seconds = compile_seconds;

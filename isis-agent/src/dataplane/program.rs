@@ -8,13 +8,13 @@ use aya::maps::{Map, MapData, ProgramArray};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
-use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY;
 use isis_ebpf::graph::{MAX_BYTES, SLACK};
+use isis_ebpf::maps::{MAX_SEGMENTS, SEGMENT_SLOTS};
 use isis_flowspec::compile::Compiled;
 
 use super::blob;
 use super::pins::{self, Pins};
-use super::sys::{Contents, RawArray, load_btf};
+use super::sys::{Contents, RawArray, load_btf, possible_cpus};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/isis-xdp.o"));
 
@@ -123,19 +123,23 @@ impl Object {
         loader.load(OBJECT).context("cannot make the filter's maps")
     }
 
-    /// A new map for the array of maps that the program calls `outer`.
-    pub fn create_inner(&self, outer: &str, name: &str) -> Result<RawArray> {
+    /// A segment for `rules` or `counters`, the arrays of maps that the program calls `outer`.
+    pub fn create_segment(&self, outer: &str, name: &str) -> Result<RawArray> {
         let inner = self.parsed.maps.get(outer).and_then(aya_obj::Map::inner);
         let Some(ref map @ aya_obj::Map::Btf(ref typed)) = inner else {
             bail!("the program has no array of maps called {outer}");
         };
         let contents = Contents::Values {
-            per_cpu: map.map_type() == BPF_MAP_TYPE_PERCPU_ARRAY as u32,
             size: map.value_size() as usize,
             btf: self.btf.as_fd(),
             types: [typed.def.btf_key_type_id, typed.def.btf_value_type_id],
         };
-        RawArray::create(name, map.max_entries() as usize, contents)
+        let copies = if outer == pins::COUNTERS {
+            possible_cpus()?
+        } else {
+            1
+        };
+        RawArray::create(name, SEGMENT_SLOTS * copies, contents)
             .with_context(|| format!("cannot make the map {name}"))
     }
 }
@@ -148,6 +152,16 @@ impl Attachable {
     pub fn load(object: &mut Object, pins: &Pins) -> Result<Self> {
         for name in pins::FRESH {
             pins.remove(name)?;
+        }
+        for name in [pins::RULES, pins::COUNTERS]
+            .into_iter()
+            .filter(|name| !pins.path(name).exists())
+        {
+            let like = object.create_segment(name, name)?;
+            pins.replace(
+                name,
+                &RawArray::create(name, MAX_SEGMENTS, Contents::Maps(&like))?,
+            )?;
         }
         let mut programs = Self(object.load(1)?);
         programs.entry().load().map_err(refusal)?;
@@ -231,16 +245,18 @@ impl Staged {
         object: &mut Object,
         pins: &Pins,
     ) -> Result<Self> {
-        let needed = compiled.bytes().len() - SLACK;
+        let needed = compiled.size();
         // A set that hovers about a power of two must not need a new program at each change.
         let fitting = running.filter(|running| [needed, needed * 2].contains(&running.size));
         let size = fitting.map_or(needed, |running| running.size);
-        let mut bytes = std::borrow::Cow::from(compiled.bytes());
-        if size > needed {
-            bytes.to_mut().resize(size + SLACK, 0);
-        }
-        let graph = blob::create(pins::GRAPH, &GRAPH_FIELDS, "nodes", &bytes)
-            .context("cannot make the map for the compiled rules")?;
+        let graph = blob::create(
+            pins::GRAPH,
+            &GRAPH_FIELDS,
+            "nodes",
+            compiled.bytes(),
+            size + SLACK,
+        )
+        .context("cannot make the map for the compiled rules")?;
         if fitting.is_some() {
             return Ok(Self {
                 graph,

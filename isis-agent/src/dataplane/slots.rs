@@ -23,16 +23,6 @@ pub struct RuleCounts {
     pub dropped: u64,
 }
 
-impl RuleCounts {
-    fn sum(cpus: &[RuleCounters]) -> Self {
-        cpus.iter().fold(Self::default(), |sum, cpu| Self {
-            packets: sum.packets.wrapping_add(cpu.packets),
-            bytes: sum.bytes.wrapping_add(cpu.bytes),
-            dropped: sum.dropped.wrapping_add(cpu.dropped),
-        })
-    }
-}
-
 /// A rule that needs a slot.
 pub struct Newcomer {
     pub record: RuleRecord,
@@ -51,7 +41,7 @@ pub struct Slots {
     segments: BTreeMap<u32, Segment>,
     /// By slot: whether a graph that a packet may be walking names it.
     taken: Vec<bool>,
-    cpus: usize,
+    cpus: u32,
 }
 
 impl Slots {
@@ -65,7 +55,7 @@ impl Slots {
             outer,
             segments: BTreeMap::new(),
             taken: Vec::new(),
-            cpus: possible_cpus()?,
+            cpus: possible_cpus()? as u32,
         };
         for slot in taken {
             ensure!(slot.0 >> Slot::BITS == 0, "slot {} is out of range", slot.0);
@@ -103,30 +93,42 @@ impl Slots {
             "the maps have no room for so many rules"
         );
 
+        let mut before = BTreeMap::new();
+        for old in newcomers.iter().filter_map(|newcomer| newcomer.replaces) {
+            if let Entry::Vacant(place) = before.entry(old.segment()) {
+                place.insert(
+                    self.segments[&old.segment()]
+                        .counters
+                        .memory::<RuleCounters>()?,
+                );
+            }
+        }
         let mut added = BTreeMap::new();
         let mut waiting = newcomers;
         for here in slots.chunk_by(|a, b| a.segment() == b.segment()) {
             let (number, newcomers) = (here[0].segment(), waiting.split_off(..here.len()));
             let newcomers = newcomers.unwrap_or_default();
-            let is_new = !self.segments.contains_key(&number);
             let segment = match self.segments.get(&number) {
                 Some(segment) => segment,
                 None => added
                     .entry(number)
                     .or_insert(new_segment(number, pins, object)?),
             };
-            let indices: Vec<_> = here.iter().map(|slot| slot.index()).collect();
-            let records: Vec<_> = newcomers.iter().map(|newcomer| newcomer.record).collect();
-            segment
-                .records
-                .write(&indices, &records)
-                .context("cannot write rules to their map")?;
-            if !is_new || newcomers.iter().any(|newcomer| newcomer.replaces.is_some()) {
-                let counters = self.first_counters(newcomers)?;
-                segment
-                    .counters
-                    .write(&indices, &counters)
-                    .context("cannot reset counters")?;
+            let (records, counters) = (segment.records.memory()?, segment.counters.memory()?);
+            for (slot, newcomer) in here.iter().zip(newcomers) {
+                records.set(slot.index(), newcomer.record);
+                for cpu in 0..self.cpus {
+                    // The counts carry on; what was bought or owed at the old rate does not.
+                    let old = newcomer
+                        .replaces
+                        .and_then(|old| Some(before.get(&old.segment())?.get(old.index_on(cpu))));
+                    let counts = RuleCounters {
+                        blocked_until: 0,
+                        credit: [0; 2],
+                        ..old.unwrap_or_default()
+                    };
+                    counters.set(slot.index_on(cpu), counts);
+                }
             }
         }
         let added_maps =
@@ -140,23 +142,6 @@ impl Slots {
         self.segments.append(&mut added);
         slots.iter().for_each(|&slot| self.take(slot));
         Ok(slots)
-    }
-
-    fn first_counters(&self, newcomers: &[Newcomer]) -> Result<Vec<RuleCounters>> {
-        let mut counters = vec![RuleCounters::default(); newcomers.len() * self.cpus];
-        for (newcomer, cpus) in newcomers.iter().zip(counters.chunks_mut(self.cpus)) {
-            let Some(old) = newcomer.replaces else {
-                continue;
-            };
-            self.segments[&old.segment()]
-                .counters
-                .read(old.index(), cpus)?;
-            // The counts carry on; what was bought or owed at the old rate does not.
-            for cpu in cpus {
-                (cpu.blocked_until, cpu.credit) = (0, [0; 2]);
-            }
-        }
-        Ok(counters)
     }
 
     /// Frees every slot but `in_use`, and the segments that this leaves empty. No packet may be
@@ -198,27 +183,30 @@ impl Slots {
     /// The counts of every slot up to the highest in use.
     pub fn counts(&self) -> Result<Vec<RuleCounts>> {
         let mut counts = vec![RuleCounts::default(); self.taken.len()];
-        let mut buffer = Vec::new();
-        for (number, counts) in (0..).zip(counts.chunks_mut(SEGMENT_SLOTS)) {
-            let Some(segment) = self.segments.get(&number) else {
-                continue;
-            };
-            buffer.resize(counts.len() * self.cpus, RuleCounters::default());
-            segment
+        for (&number, segment) in &self.segments {
+            let memory = segment
                 .counters
-                .read(0, &mut buffer)
+                .memory::<RuleCounters>()
                 .context("cannot read the rules' counters")?;
-            for (count, cpus) in counts.iter_mut().zip(buffer.chunks(self.cpus)) {
-                *count = RuleCounts::sum(cpus);
+            for cpu in 0..self.cpus {
+                let here = counts
+                    .iter_mut()
+                    .skip(number as usize * SEGMENT_SLOTS)
+                    .take(SEGMENT_SLOTS);
+                for (index, sum) in (0..).zip(here) {
+                    let share = memory.get(Slot(index).index_on(cpu));
+                    sum.packets = sum.packets.wrapping_add(share.packets);
+                    sum.bytes = sum.bytes.wrapping_add(share.bytes);
+                    sum.dropped = sum.dropped.wrapping_add(share.dropped);
+                }
             }
         }
         Ok(counts)
     }
 
-    /// The kernel memory of all segments. A per-CPU element has a pointer besides its values.
+    /// The kernel memory of all segments.
     pub fn map_bytes(&self) -> usize {
-        let slot =
-            size_of::<RuleRecord>() + size_of::<RuleCounters>() * self.cpus + size_of::<usize>();
+        let slot = size_of::<RuleRecord>() + size_of::<RuleCounters>() * self.cpus as usize;
         self.segments.len() * SEGMENT_SLOTS * slot
     }
 }
@@ -226,7 +214,7 @@ impl Slots {
 fn new_segment(number: u32, pins: &Pins, object: &Object) -> Result<Segment> {
     let [records, counters] = [RULES, COUNTERS].map(|stem| {
         let name = numbered(stem, number);
-        let map = object.create_inner(stem, &name)?;
+        let map = object.create_segment(stem, &name)?;
         pins.replace(&name, &map).map(|()| map)
     });
     Ok(Segment {

@@ -1,14 +1,16 @@
-//! The `bpf(2)` commands that aya does not offer: maps of a size chosen at run time, batches, and
+//! The `bpf(2)` commands that aya does not offer: maps of a size chosen at run time, their memory, and
 //! detaching a link at once.
 
 use std::io;
+use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use aya::maps::MapData;
-use aya_obj::generated::{bpf_attr, bpf_cmd, bpf_map_type};
+use aya_obj::generated::{BPF_F_MMAPABLE, bpf_attr, bpf_cmd, bpf_map_type};
 use bytemuck::Pod;
+use memmap2::{MmapOptions, MmapRaw};
 
 fn zeroed() -> bpf_attr {
     // SAFETY: the union holds only integers, and the kernel wants unused fields zero.
@@ -69,7 +71,6 @@ pub fn detach_link(path: &Path) -> io::Result<()> {
 pub enum Contents<'a> {
     /// Values with their type: a BTF object, and the IDs in it of the key and the value.
     Values {
-        per_cpu: bool,
         size: usize,
         btf: BorrowedFd<'a>,
         types: [u32; 2],
@@ -84,6 +85,7 @@ pub struct RawArray {
     map: MapData,
     /// Of one element as the system call sees it: for a per-CPU array, the values of all CPUs.
     element_size: usize,
+    entries: usize,
 }
 
 impl RawArray {
@@ -97,19 +99,12 @@ impl RawArray {
             *to = from as _;
         }
         create.map_type = match contents {
-            Contents::Values {
-                per_cpu,
-                size,
-                btf,
-                types,
-            } => {
+            Contents::Values { size, btf, types } => {
                 create.value_size = size as u32;
                 create.btf_fd = raw(btf);
                 [create.btf_key_type_id, create.btf_value_type_id] = types;
-                match per_cpu {
-                    true => bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY,
-                    false => bpf_map_type::BPF_MAP_TYPE_ARRAY,
-                }
+                create.map_flags = BPF_F_MMAPABLE;
+                bpf_map_type::BPF_MAP_TYPE_ARRAY
             }
             Contents::Maps(template) => {
                 create.value_size = 4;
@@ -135,7 +130,11 @@ impl RawArray {
             PerCpuArray => size.next_multiple_of(8) * possible_cpus()?,
             _ => return Err(io::Error::other("the map is not an array")),
         };
-        Ok(Self { map, element_size })
+        Ok(Self {
+            map,
+            element_size,
+            entries: info.max_entries() as usize,
+        })
     }
 
     pub fn pin(&self, path: &Path) -> io::Result<()> {
@@ -144,6 +143,17 @@ impl RawArray {
 
     pub fn element_size(&self) -> usize {
         self.element_size
+    }
+
+    /// The memory of a map that was made with [`Contents::Values`].
+    pub fn memory<T: Pod>(&self) -> io::Result<Memory<T>> {
+        let mapping = MmapOptions::new()
+            .len(self.entries * self.element_size)
+            .map_raw(self.map.fd().as_fd().as_raw_fd())?;
+        Ok(Memory {
+            mapping,
+            element: PhantomData,
+        })
     }
 
     fn fd(&self) -> u32 {
@@ -220,6 +230,42 @@ impl RawArray {
         attr.batch.map_fd = self.fd();
         // SAFETY: by the caller; an array's place in a batch is one `u32`.
         unsafe { bpf(command, &mut attr) }.map(drop)
+    }
+}
+
+/// An array's values, which programs may be using. Each method panics past the end.
+pub struct Memory<T> {
+    mapping: MmapRaw,
+    element: PhantomData<T>,
+}
+
+impl<T: Pod> Memory<T> {
+    fn at(&self, index: u32) -> *mut T {
+        assert!((index as usize) < self.mapping.len() / size_of::<T>());
+        self.mapping
+            .as_mut_ptr()
+            .cast::<T>()
+            .wrapping_add(index as usize)
+    }
+
+    pub fn get(&self, index: u32) -> T {
+        // SAFETY: the element is in the mapping, which is aligned to a page, and any bytes are a `T`.
+        unsafe { self.at(index).read_volatile() }
+    }
+
+    pub fn set(&self, index: u32, value: T) {
+        // SAFETY: as in `get`.
+        unsafe { self.at(index).write_volatile(value) }
+    }
+
+    /// Sets the first elements, of a map that no program uses yet.
+    pub fn fill(&self, values: &[T]) {
+        assert!(size_of_val(values) <= self.mapping.len());
+        // SAFETY: they fit, and no reference into the mapping exists.
+        unsafe {
+            self.at(0)
+                .copy_from_nonoverlapping(values.as_ptr(), values.len())
+        }
     }
 }
 

@@ -61,11 +61,18 @@ impl Toolchain {
     }
 
     /// Builds `program` of `workspace` under `target_dir` and returns the object's path.
-    pub fn build(&self, program: &str, workspace: &Path, target_dir: &Path) -> Result<PathBuf, String> {
+    pub fn build(
+        &self,
+        program: &str,
+        workspace: &Path,
+        target_dir: &Path,
+    ) -> Result<PathBuf, String> {
         if linker().is_none() {
             return Err(format!("the XDP program needs bpf-linker: {ADVICE}"));
         }
-        run(self.cargo("build", workspace, target_dir).args(["--bin", program]))?;
+        run(self
+            .cargo("build", workspace, target_dir)
+            .args(["--bin", program]))?;
         Ok(target_dir.join(self.target).join("bpf").join(program))
     }
 
@@ -96,12 +103,7 @@ impl Toolchain {
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
         cargo
             .current_dir(workspace)
-            .args([
-                subcommand,
-                "--package=isis-ebpf",
-                
-                "--features=program",
-            ])
+            .args([subcommand, "--package=isis-ebpf", "--features=program"])
             .args(["--profile=bpf", "--target", self.target, "--target-dir"])
             .arg(target_dir)
             .args(self.builds_core.then_some("-Zbuild-std=core"))
@@ -135,8 +137,14 @@ fn build_into_out_dir(program: &str) -> Result<(), String> {
         .ok_or_else(|| format!("the XDP program needs a Rust compiler for BPF: {ADVICE}"))?;
     let out_dir = PathBuf::from(env::var_os("OUT_DIR").ok_or("cargo did not set OUT_DIR")?);
     // All profiles share one build of the program, in `target/ebpf`.
-    let target_dir = out_dir.ancestors().find(|folder| folder.join("CACHEDIR.TAG").is_file());
-    let object = toolchain.build(program, Path::new(".."), &target_dir.unwrap_or(&out_dir).join("ebpf"))?;
+    let target_dir = out_dir
+        .ancestors()
+        .find(|folder| folder.join("CACHEDIR.TAG").is_file());
+    let object = toolchain.build(
+        program,
+        Path::new(".."),
+        &target_dir.unwrap_or(&out_dir).join("ebpf"),
+    )?;
     std::fs::copy(&object, out_dir.join(program).with_extension("o"))
         .map(drop)
         .map_err(|error| format!("cannot copy {}: {error}", object.display()))

@@ -8,7 +8,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::btf_maps::{
     Array, ArrayOfMaps, HashMap, LruHashMap, PerCpuArray, ProgramArray, RingBuf,
 };
-use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use aya_ebpf::helpers::generated::{bpf_get_smp_processor_id, bpf_ktime_get_coarse_ns};
 use aya_ebpf::macros::btf_map;
 use isis_ebpf::graph::{Graph, Header};
 use isis_ebpf::key::Key;
@@ -30,12 +30,12 @@ pub static FILTER: ProgramArray<1> = ProgramArray::new();
 #[btf_map(name = "current_graph")]
 static CURRENT_GRAPH: ArrayOfMaps<Array<Header, 1>, 1> = ArrayOfMaps::new();
 
+/// The agent makes these two. It gives a segment of counters room for all CPUs.
 #[btf_map(name = "rules")]
 static RULES: ArrayOfMaps<Array<RuleRecord, SEGMENT_SLOTS>, MAX_SEGMENTS> = ArrayOfMaps::new();
 
 #[btf_map(name = "counters")]
-static COUNTERS: ArrayOfMaps<PerCpuArray<RuleCounters, SEGMENT_SLOTS>, MAX_SEGMENTS> =
-    ArrayOfMaps::new();
+static COUNTERS: ArrayOfMaps<Array<RuleCounters, SEGMENT_SLOTS>, MAX_SEGMENTS> = ArrayOfMaps::new();
 
 #[btf_map(name = "totals")]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
@@ -144,7 +144,9 @@ impl RuleState for Maps {
 
     #[inline(always)]
     fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>> {
-        let counters = COUNTERS.get_value_ptr_mut(slot.segment(), &slot.index())?;
+        // SAFETY: the helper has no preconditions.
+        let cpu = unsafe { bpf_get_smp_processor_id() };
+        let counters = COUNTERS.get_value_ptr_mut(slot.segment(), &slot.index_on(cpu))?;
         // SAFETY: the value is this CPU's.
         Some(unsafe { &mut *counters })
     }

@@ -1,8 +1,13 @@
 //! The memory that a graph is written into.
 
+use std::ops::Range;
+
 use bytemuck::Pod;
-use isis_ebpf::graph::{Chain, Guard, Header, MAX_BYTES, Ranges, Ref, SLACK, Test, kind};
+use isis_ebpf::graph::{
+    Chain, Header, Intervals, Listed, MAX_BYTES, Ranges, Ref, SLACK, Table, Test, kind,
+};
 use isis_ebpf::key::Field;
+use rustc_hash::FxHashMap;
 
 use super::values::Interval;
 
@@ -37,6 +42,8 @@ impl Target {
 pub struct Arena {
     words: Vec<u64>,
     overflowed: bool,
+    /// Where each is already stored.
+    intervals: FxHashMap<Intervals, u32>,
 }
 
 impl Arena {
@@ -45,6 +52,7 @@ impl Arena {
         Self {
             words,
             overflowed: false,
+            intervals: FxHashMap::default(),
         }
     }
 
@@ -75,8 +83,8 @@ impl Arena {
         }
     }
 
-    pub fn node<T: Pod>(&mut self, kind: u32, word: usize, node: T) -> Ref {
-        Ref::node(kind, self.add(&[node]), word)
+    pub fn node<T: Pod>(&mut self, kind: u32, part: usize, node: T) -> Ref {
+        Ref::node(kind, self.add(&[node]), part)
     }
 
     /// A rule's `hit`, after which the search goes on at `next`.
@@ -90,40 +98,43 @@ impl Arena {
         )
     }
 
-    pub fn guard(&mut self, word: usize, mask: u64, value: u64, yes: Target, no: Target) -> Target {
-        if mask == 0 || yes == no {
-            return yes;
-        }
-        let guard = Guard {
-            value,
-            mask,
-            yes: yes.at,
-            no: no.at,
+    /// Takes the bits of the key in `window`, which lie in one word, as a number. `cells` are for
+    /// the numbers from `first` on.
+    pub fn table(
+        &mut self,
+        window: Range<u32>,
+        first: u64,
+        cells: &[Target],
+        outside: Target,
+    ) -> Target {
+        let (up, down) = ((window.start % 64) as u16, 64 - window.len() as u16);
+        let table = Table {
+            first,
+            cells: cells.len() as u32,
+            up,
+            down,
         };
-        Target::before(self.node(kind::GUARD, word, guard), [yes, no])
+        let at = self.node(kind::TABLE, window.start as usize / 64, table);
+        let all = cells.iter().copied().chain([outside]);
+        self.add(&all.clone().map(|cell| cell.at).collect::<Vec<_>>());
+        Target::before(at, all)
     }
 
-    /// As [`Self::guard`], where nothing else will lead to `yes`. An IPv4 destination and its only
-    /// source are in one word, and so become one node.
-    pub fn sole_guard(
+    /// Prefixes of the `nth` 32 bits of the key, each with its bits and length.
+    pub fn list(
         &mut self,
-        word: usize,
-        mask: u64,
-        value: u64,
-        yes: Target,
-        no: Target,
+        nth: usize,
+        prefixes: impl Iterator<Item = (u32, u32, Target)>,
+        otherwise: Target,
     ) -> Target {
-        let last = self.end().wrapping_sub(size_of::<Guard>() as u32);
-        if yes != no && yes.at.offset() == last && yes.at == Ref::node(kind::GUARD, last, word) {
-            let inner: &mut Guard =
-                &mut bytemuck::cast_slice_mut(&mut self.words[last as usize / 8..])[0];
-            if inner.no == no.at && inner.mask & mask == 0 {
-                inner.mask |= mask;
-                inner.value |= value;
-                return yes;
-            }
-        }
-        self.guard(word, mask, value, yes, no)
+        let at = Ref::node(kind::LIST, self.end(), Listed::part(nth));
+        let all = prefixes
+            .chain([(0, 0, otherwise)])
+            .map(|(bits, length, target)| {
+                self.add(&[Listed::new(bits, length, target.at)]);
+                target
+            });
+        Target::before(at, all)
     }
 
     pub fn test(&mut self, test: Test, yes: Target, no: Target) -> Target {
@@ -149,9 +160,9 @@ impl Arena {
         yes: Target,
         no: Target,
     ) -> Target {
-        if intervals.len() > Ranges::INTERVALS {
-            let nodes = intervals.len().div_ceil(Ranges::INTERVALS);
-            let (low, high) = intervals.split_at(nodes / 2 * Ranges::INTERVALS);
+        if intervals.len() > Intervals::MOST {
+            let nodes = intervals.len().div_ceil(Intervals::MOST);
+            let (low, high) = intervals.split_at(nodes / 2 * Intervals::MOST);
             let upper = Interval {
                 first: high[0].first,
                 last: field.max(),
@@ -159,17 +170,26 @@ impl Arena {
             let [low, high] = [low, high].map(|half| self.ranges(field, half, yes, no));
             return self.ranges(field, &[upper], high, low);
         }
-        let (mut from, mut to) = ([Ranges::CARRIES; 2], [Ranges::CARRIES; 2]);
-        for (lane, interval) in intervals.iter().cycle().take(Ranges::INTERVALS).enumerate() {
-            let shift = lane as u32 / 2 * Ranges::LANE_BITS;
+        let (mut from, mut to) = ([Intervals::CARRIES; 2], [Intervals::CARRIES; 2]);
+        for (lane, interval) in intervals.iter().cycle().take(Intervals::MOST).enumerate() {
+            let shift = lane as u32 / 2 * Intervals::LANE_BITS;
             from[lane % 2] -= u64::from(interval.first) << shift;
             to[lane % 2] += u64::from(interval.last) << shift;
         }
-        let node = Ranges {
+        let lanes = Intervals {
             shift: field.shift,
             mask: field.max(),
             from,
             to,
+        };
+        let intervals = self
+            .intervals
+            .get(&lanes)
+            .copied()
+            .unwrap_or_else(|| self.add(&[lanes]));
+        self.intervals.insert(lanes, intervals);
+        let node = Ranges {
+            intervals,
             yes: yes.at,
             no: no.at,
         };

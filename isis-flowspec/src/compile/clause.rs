@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use isis_ebpf::graph::{Ref, Test};
+use isis_ebpf::graph::Test;
 use isis_ebpf::key::{Field, found, word};
 use rustc_hash::FxHashMap;
 
@@ -177,15 +177,7 @@ impl Clause {
     /// Nodes that lead to `yes` if the clause holds and to `no` if not. One [`Test`] settles the
     /// usual clause; nodes behind it check whatever is neither a single range nor a single mask.
     pub fn emit(&self, arena: &mut Arena, mut yes: Target, no: Target) -> Target {
-        let (from, to) = (Field::CARRIES, Field::CARRIES);
-        let mut test = Test {
-            from,
-            to,
-            value: 0,
-            mask: 0,
-            yes: Ref::END,
-            no: Ref::END,
-        };
+        let mut test = Test::ANYTHING;
         let mut needs_test = false;
         let mut require = |field: Field, literal: Literal| {
             test.mask |= field.place(literal.mask) as u32;
@@ -226,7 +218,7 @@ impl Clause {
         for (index, field) in Field::RANGED.into_iter().enumerate() {
             let hull = self.hull(index);
             test.from -= field.place(hull.first);
-            test.to += field.place(hull.last);
+            test.to -= field.place(field.max() - hull.last);
         }
         if needs_test || test.mask != 0 {
             arena.test(test, yes, no)
@@ -245,13 +237,21 @@ fn emit_pattern(
 ) -> Target {
     pattern.0.iter().rev().fold(no, |otherwise, literals| {
         literals.iter().rev().fold(yes, |then, literal| {
-            let (mask, value) = (field.place(literal.mask), field.place(literal.value));
+            let [mask, value] = [literal.mask, literal.value].map(|bits| field.place(bits) as u32);
             let (equal, unequal) = if literal.equal {
                 (then, otherwise)
             } else {
                 (otherwise, then)
             };
-            arena.guard(field.word, mask, value, equal, unequal)
+            arena.test(
+                Test {
+                    mask,
+                    value,
+                    ..Test::ANYTHING
+                },
+                equal,
+                unequal,
+            )
         })
     })
 }

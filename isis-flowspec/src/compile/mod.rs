@@ -11,10 +11,11 @@ mod clause;
 mod fields;
 mod host;
 mod shadow;
+mod trie;
 mod values;
 mod vectors;
 
-use isis_ebpf::graph::{Graph, Header, MAX_BYTES, Ref, action};
+use isis_ebpf::graph::{Graph, Header, MAX_BYTES, Ref, SLACK, action};
 use isis_ebpf::key::Field;
 use isis_ebpf::limit::price;
 use isis_ebpf::maps::{RuleActions, RuleRecord, Slot};
@@ -61,17 +62,20 @@ pub enum CompileError {
 #[derive(Clone, Debug)]
 pub struct Compiled {
     memory: Vec<u64>,
-    /// How much of [`Compiled::bytes`] is not padding.
-    pub used_bytes: usize,
+    used_bytes: usize,
     /// The longest path through the graph, in nodes. No packet takes more, and most paths that
     /// long cannot be taken.
     pub worst_steps: u32,
 }
 
 impl Compiled {
-    /// A power of two of bytes, and the slack that [`Graph`] needs.
     pub fn bytes(&self) -> &[u8] {
-        bytemuck::cast_slice(&self.memory)
+        &bytemuck::cast_slice(&self.memory)[..self.used_bytes]
+    }
+
+    /// The power of two that [`Graph`] needs the bytes padded to, before its slack.
+    pub fn size(&self) -> usize {
+        size_of_val(&self.memory[..]) - SLACK
     }
 
     pub fn graph(&self) -> Graph<'_> {

@@ -12,7 +12,8 @@ pub use packet::{ICMP, ICMPV6, Packet, TCP, UDP};
 pub use plain::{Expected, Plain};
 
 /// The programs of `isis-ebpf/src/lab.rs`.
-pub static LAB_OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/isis-lab-xdp.o"));
+pub static LAB_OBJECT: &[u8] =
+    aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/isis-lab-xdp.o"));
 
 /// The rules of `text` in order of precedence, each filter once.
 #[track_caller]

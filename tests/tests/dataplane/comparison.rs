@@ -211,7 +211,7 @@ fn rules_without_prefixes_give_the_plain_matchers_verdicts() {
             narrow: 0.9,
         },
         0.9,
-        50,
+        30,
     );
     compare_shape(
         23..25,

@@ -14,7 +14,10 @@ impl FromIterator<f64> for Figure {
         let mut samples: Vec<_> = samples.into_iter().collect();
         samples.sort_by(f64::total_cmp);
         let [low, median, high] = [1, 2, 3].map(|quarter| samples[samples.len() * quarter / 4]);
-        Self { median, spread: (high - low) / 2.0 }
+        Self {
+            median,
+            spread: (high - low) / 2.0,
+        }
     }
 }
 
@@ -36,7 +39,10 @@ impl Table {
 
     pub fn row(&mut self, cells: fmt::Arguments) {
         if let Some(columns) = self.0.take() {
-            println!("\n| {columns} |\n{}|", "|---".repeat(columns.split('|').count()));
+            println!(
+                "\n| {columns} |\n{}|",
+                "|---".repeat(columns.split('|').count())
+            );
         }
         println!("| {cells} |");
     }

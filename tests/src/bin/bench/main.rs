@@ -39,7 +39,11 @@ struct Arguments {
 impl Arguments {
     fn wants(&self, name: &str) -> bool {
         let name = name.to_lowercase();
-        self.only.is_empty() || self.only.iter().any(|word| name.contains(&word.to_lowercase()))
+        self.only.is_empty()
+            || self
+                .only
+                .iter()
+                .any(|word| name.contains(&word.to_lowercase()))
     }
 }
 

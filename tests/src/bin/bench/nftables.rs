@@ -25,7 +25,10 @@ pub fn table(lines: &[Line], style: Style) -> String {
     let all: Vec<_> = lines.iter().map(conditions).collect();
     let (mut set, mut rules) = (String::new(), String::new());
     let mut define = |key: &str, flags: &str, elements: Vec<String>| {
-        set = format!("set s {{ typeof {key}; {flags} counter; elements = {{\n{} }}\n}}", elements.join(",\n"));
+        set = format!(
+            "set s {{ typeof {key}; {flags} counter; elements = {{\n{} }}\n}}",
+            elements.join(",\n")
+        );
     };
     match style {
         Style::RuleEach => {
@@ -37,7 +40,9 @@ pub fn table(lines: &[Line], style: Style) -> String {
             }
         }
         Style::IntervalSet => {
-            let used: Vec<_> = (0..6).filter(|&at| all.iter().any(|line| !line[at].1.is_empty())).collect();
+            let used: Vec<_> = (0..6)
+                .filter(|&at| all.iter().any(|line| !line[at].1.is_empty()))
+                .collect();
             let key = Vec::from_iter(used.iter().map(|&at| all[0][at].0)).join(" . ");
             let elements = all.iter().flat_map(|conditions| {
                 let values = used.iter().map(|&at| match &conditions[at].1[..] {
@@ -45,7 +50,9 @@ pub fn table(lines: &[Line], style: Style) -> String {
                     values => values.to_vec(),
                 });
                 let combine = |left: Vec<String>, right: Vec<String>| {
-                    left.iter().flat_map(|a| right.iter().map(move |b| format!("{a} . {b}"))).collect()
+                    left.iter()
+                        .flat_map(|a| right.iter().map(move |b| format!("{a} . {b}")))
+                        .collect()
                 };
                 values.reduce(combine).unwrap_or_default()
             });
@@ -54,7 +61,10 @@ pub fn table(lines: &[Line], style: Style) -> String {
         }
         Style::HashSet => {
             let [(destination, victim), (source, _), ..] = &all[0];
-            let sources = lines.iter().flat_map(|line| line.source).map(|host| host.addr().to_string());
+            let sources = lines
+                .iter()
+                .flat_map(|line| line.source)
+                .map(|host| host.addr().to_string());
             define(source, "", sources.collect());
             rules = format!("{destination} {} {source} @s drop\n", victim[0]);
         }
@@ -66,18 +76,32 @@ pub fn table(lines: &[Line], style: Style) -> String {
 }
 
 fn conditions(line: &Line) -> [(&'static str, Vec<String>); 6] {
-    let ipv6 = line.destination.is_some_and(|prefix| prefix.addr().is_ipv6());
-    let [destination, source] = if ipv6 { ["ip6 daddr", "ip6 saddr"] } else { ["ip daddr", "ip saddr"] };
+    let ipv6 = line
+        .destination
+        .is_some_and(|prefix| prefix.addr().is_ipv6());
+    let [destination, source] = if ipv6 {
+        ["ip6 daddr", "ip6 saddr"]
+    } else {
+        ["ip daddr", "ip saddr"]
+    };
     let numbers = |ranges: &Ranges| {
-        let text = ranges.iter().map(|range| match (range.start(), range.end()) {
-            (first, last) if first == last => first.to_string(),
-            (first, last) => format!("{first}-{last}"),
-        });
+        let text = ranges
+            .iter()
+            .map(|range| match (range.start(), range.end()) {
+                (first, last) if first == last => first.to_string(),
+                (first, last) => format!("{first}-{last}"),
+            });
         text.collect()
     };
     [
-        (destination, line.destination.iter().map(ToString::to_string).collect()),
-        (source, line.source.iter().map(ToString::to_string).collect()),
+        (
+            destination,
+            line.destination.iter().map(ToString::to_string).collect(),
+        ),
+        (
+            source,
+            line.source.iter().map(ToString::to_string).collect(),
+        ),
         ("meta l4proto", numbers(&line.protocol)),
         ("th sport", numbers(&line.source_ports)),
         ("th dport", numbers(&line.destination_ports)),
@@ -103,8 +127,22 @@ impl Host {
             namespace.ip(&format!("route add local {block} dev lo"));
         }
         let destination_mac = namespace.mac("in");
-        let frames = trace.iter().map(|packet| Packet { destination_mac, ..packet.clone() }.frame()).collect();
-        Self { namespace, sender: PacketSocket::open(&outside, "out"), frames, sent: 0 }
+        let frames = trace
+            .iter()
+            .map(|packet| {
+                Packet {
+                    destination_mac,
+                    ..packet.clone()
+                }
+                .frame()
+            })
+            .collect();
+        Self {
+            namespace,
+            sender: PacketSocket::open(&outside, "out"),
+            frames,
+            sent: 0,
+        }
     }
 
     /// Returns how long `nft -f` took.
@@ -121,7 +159,8 @@ impl Host {
         let (start, first) = (Instant::now(), self.sent);
         while self.sent - first < FRAMES && start.elapsed() < ROUND {
             for _ in 0..32 {
-                self.sender.send(&self.frames[self.sent % self.frames.len()]);
+                self.sender
+                    .send(&self.frames[self.sent % self.frames.len()]);
                 self.sent += 1;
             }
         }
@@ -130,10 +169,16 @@ impl Host {
 
     /// `hits` says of each packet of the trace whether a rule matches it.
     pub fn check(&self, hits: &[bool]) {
-        let misses = hits.iter().cycle().take(self.sent).filter(|hit| !**hit).count();
+        let misses = hits
+            .iter()
+            .cycle()
+            .take(self.sent)
+            .filter(|hit| !**hit)
+            .count();
         wait_until(&format!("nftables has missed {misses} packets"), || {
             let list = "list counter netdev bench missed".split(' ');
-            stdout_of(self.namespace.command("nft").args(list)).contains(&format!("packets {misses} "))
+            stdout_of(self.namespace.command("nft").args(list))
+                .contains(&format!("packets {misses} "))
         });
     }
 }

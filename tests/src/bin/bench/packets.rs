@@ -34,15 +34,22 @@ pub fn cost(arguments: &Arguments) -> Vec<Row> {
         "Rule set | Hits | isis-agent, ns | xdp-filter, ns | Ratio | Limit | Costliest, ns | Against average \
          | nft rules, ns | nft set, ns | Table, MiB",
     );
-    let sets = Set::all().into_iter().filter(|set| arguments.wants(&set.name()));
-    sets.filter_map(|set| on_cpu(0, || measure(set, arguments, &mut table))).collect()
+    let sets = Set::all()
+        .into_iter()
+        .filter(|set| arguments.wants(&set.name()));
+    sets.filter_map(|set| on_cpu(0, || measure(set, arguments, &mut table)))
+        .collect()
 }
 
 fn measure(set: Set, arguments: &Arguments, table: &mut Table) -> Option<Row> {
     let rng = &mut StdRng::seed_from_u64(arguments.seed);
     let lines = set.lines(rng)?;
     let text = set.text(&lines);
-    let (kernel, rules, peer) = (Kernel::with_rules(&text), rules(&text), XdpFilter::new(&lines, rng));
+    let (kernel, rules, peer) = (
+        Kernel::with_rules(&text),
+        rules(&text),
+        XdpFilter::new(&lines, rng),
+    );
     let mut traces = Traces::new(set.kind, &rules, rng);
     let (trace, costliest) = (traces.varied(), traces.costliest());
     let hits: Vec<_> = trace.iter().map(|packet| traces.hits(packet)).collect();
@@ -50,9 +57,17 @@ fn measure(set: Set, arguments: &Arguments, table: &mut Table) -> Option<Row> {
     check_verdicts(&kernel, &rules, costliest.iter().take(arguments.check / 32));
 
     let program = Some(kernel.program.fd());
-    let pair = |trace, subject, frags| [Driver::new(trace, subject, frags), Driver::new(trace, None, frags)];
+    let pair = |trace, subject, frags| {
+        [
+            Driver::new(trace, subject, frags),
+            Driver::new(trace, None, frags),
+        ]
+    };
     let above_floor = |[subject, floor]: &[Driver; 2]| subject.time(PASSES) - floor.time(PASSES);
-    let (ours, theirs) = (pair(&trace, program, true), pair(&trace, Some(&peer.program), false));
+    let (ours, theirs) = (
+        pair(&trace, program, true),
+        pair(&trace, Some(&peer.program), false),
+    );
     let worst = pair(&costliest, program, true);
     let mut dropped = 0;
     let round = |_| {
@@ -65,17 +80,39 @@ fn measure(set: Set, arguments: &Arguments, table: &mut Table) -> Option<Row> {
 
     let passes = PASSES as u64 * u64::from(arguments.rounds);
     let hit_count = hits.iter().filter(|hit| **hit).count() as u64;
-    let allowed = if set.kind == Kind::RateLimits { hit_count * passes / 20 } else { 0 };
-    assert!((hit_count * passes).checked_sub(dropped).is_some_and(|passed| passed <= allowed), "{dropped} drops");
-    assert_eq!(peer.dropped(), trace.iter().filter(|packet| peer.would_drop(packet)).count() as u64 * passes);
+    let allowed = if set.kind == Kind::RateLimits {
+        hit_count * passes / 20
+    } else {
+        0
+    };
+    assert!(
+        (hit_count * passes)
+            .checked_sub(dropped)
+            .is_some_and(|passed| passed <= allowed),
+        "{dropped} drops"
+    );
+    assert_eq!(
+        peer.dropped(),
+        trace
+            .iter()
+            .filter(|packet| peer.would_drop(packet))
+            .count() as u64
+            * passes
+    );
 
     let figure = |pick: fn(&[f64; 3]) -> f64| rounds.iter().map(pick).collect::<Figure>();
     let (ours, xdp_filter, worst) = (figure(|r| r[0]), figure(|r| r[1]), figure(|r| r[2]));
-    let (ratio, worst_ratio) = (figure(|r| r[0] / r[1]).median, figure(|r| r[2] / r[0]).median);
+    let (ratio, worst_ratio) = (
+        figure(|r| r[0] / r[1]).median,
+        figure(|r| r[2] / r[0]).median,
+    );
     let nftables = nftables_styles(set).map(|style| {
-        style.filter(|_| !arguments.no_nftables).map(|style| time_nftables(&lines, style, &trace, &hits, arguments))
+        style
+            .filter(|_| !arguments.no_nftables)
+            .map(|style| time_nftables(&lines, style, &trace, &hits, arguments))
     });
-    let [each, as_set] = nftables.map(|figure| figure.map_or(String::new(), |figure| format!("{figure:.0}")));
+    let [each, as_set] =
+        nftables.map(|figure| figure.map_or(String::new(), |figure| format!("{figure:.0}")));
     let verdict = |holds: bool| if holds { "" } else { ", missed" };
     table.row(format_args!(
         "{} | {:.0}% | {ours} | {xdp_filter} | {ratio:.2} | {:.1}{} | {worst} | {worst_ratio:.1}{} | {each} | {as_set} | {:.2}",
@@ -86,32 +123,53 @@ fn measure(set: Set, arguments: &Arguments, table: &mut Table) -> Option<Row> {
         verdict(worst_ratio <= 4.0),
         mebibytes(kernel.dataplane.status().table_bytes),
     ));
-    Some(Row { set, ours, xdp_filter, nftables })
+    Some(Row {
+        set,
+        ours,
+        xdp_filter,
+        nftables,
+    })
 }
 
 fn check_verdicts<'a>(kernel: &Kernel, rules: &[Rule], packets: impl Iterator<Item = &'a Packet>) {
     let plain = Plain::new(rules);
     for packet in packets {
         let (expected, verdict) = (plain.expect(packet), kernel.verdict(packet));
-        let is_limited = expected.met.iter().any(|&rule| rules[rule].actions.byte_rate.is_some());
-        assert!(is_limited || expected.dropped == (verdict == Xdp::Drop), "{packet:?}");
+        let is_limited = expected
+            .met
+            .iter()
+            .any(|&rule| rules[rule].actions.byte_rate.is_some());
+        assert!(
+            is_limited || expected.dropped == (verdict == Xdp::Drop),
+            "{packet:?}"
+        );
     }
 }
 
 /// Only sets whose destinations the test host owns may be sent real frames.
 fn nftables_styles(set: Set) -> [Option<Style>; 2] {
     match set.kind {
-        Kind::Mitigation { .. } if set.size <= MOST_FOR_NFTABLES => [Some(Style::RuleEach), Some(Style::IntervalSet)],
+        Kind::Mitigation { .. } if set.size <= MOST_FOR_NFTABLES => {
+            [Some(Style::RuleEach), Some(Style::IntervalSet)]
+        }
         Kind::Botnet => [None, Some(Style::HashSet)],
         _ => [None; 2],
     }
 }
 
-fn time_nftables(lines: &[Line], style: Style, trace: &[Packet], hits: &[bool], arguments: &Arguments) -> Figure {
+fn time_nftables(
+    lines: &[Line],
+    style: Style,
+    trace: &[Packet],
+    hits: &[bool],
+    arguments: &Arguments,
+) -> Figure {
     let [mut subject, mut floor] = [(); 2].map(|()| nftables::Host::new(trace));
     subject.load(&nftables::table(lines, style));
     floor.load(&nftables::table(&[], Style::RuleEach));
-    let figure = (0..arguments.rounds).map(|_| subject.time() - floor.time()).collect();
+    let figure = (0..arguments.rounds)
+        .map(|_| subject.time() - floor.time())
+        .collect();
     subject.check(hits);
     figure
 }
@@ -120,10 +178,17 @@ fn time_nftables(lines: &[Line], style: Style, trace: &[Packet], hits: &[bool], 
 pub fn two_cpus(arguments: &Arguments) {
     let mut table = Table::new("Rule set | Two CPUs against one | The same for an empty program");
     for kind in [Kind::Mitigation { ipv6: false }, Kind::RateLimits] {
-        let (set, rng) = (Set { kind, size: 10 }, &mut StdRng::seed_from_u64(arguments.seed));
+        let (set, rng) = (
+            Set { kind, size: 10 },
+            &mut StdRng::seed_from_u64(arguments.seed),
+        );
         let text = set.text(&set.lines(rng).expect("a generated set"));
-        let (kernel, trace) = (Kernel::with_rules(&text), Traces::new(kind, &rules(&text), rng).varied());
-        let drivers = [Some(kernel.program.fd()), None].map(|subject| Driver::new(&trace, subject, true));
+        let (kernel, trace) = (
+            Kernel::with_rules(&text),
+            Traces::new(kind, &rules(&text), rng).varied(),
+        );
+        let drivers =
+            [Some(kernel.program.fd()), None].map(|subject| Driver::new(&trace, subject, true));
         let [ours, empty] = drivers.map(|driver| {
             let rate = |cpu| on_cpu(cpu, || 1.0 / driver.time(4 * PASSES));
             let round = |_| {
@@ -143,7 +208,9 @@ pub fn two_cpus(arguments: &Arguments) {
 fn on_cpu<T: Send>(nth: usize, work: impl FnOnce() -> T + Send) -> T {
     let (this_thread, mut one) = (Pid::from_raw(0), CpuSet::new());
     let all = sched_getaffinity(this_thread).expect("our CPUs");
-    let cpu = (0..CpuSet::count()).filter(|&cpu| all.is_set(cpu) == Ok(true)).nth(nth);
+    let cpu = (0..CpuSet::count())
+        .filter(|&cpu| all.is_set(cpu) == Ok(true))
+        .nth(nth);
     one.set(cpu.expect("two CPUs")).expect("a CPU");
     sched_setaffinity(this_thread, &one).expect("moving to one CPU");
     let result = work();

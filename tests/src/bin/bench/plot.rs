@@ -12,9 +12,17 @@ type Pick = fn(&Row) -> Option<Figure>;
 
 pub fn draw(rows: &[Row], path: &Path) -> anyhow::Result<()> {
     let series: [(&str, RGBColor, Pick); 4] = [
-        ("nftables, a rule each", RGBColor(204, 121, 167), |row| row.nftables[0]),
-        ("nftables, an interval set", RGBColor(230, 159, 0), |row| row.nftables[1]),
-        ("xdp-filter, addresses only", RGBColor(120, 120, 120), |row| Some(row.xdp_filter)),
+        ("nftables, a rule each", RGBColor(204, 121, 167), |row| {
+            row.nftables[0]
+        }),
+        ("nftables, an interval set", RGBColor(230, 159, 0), |row| {
+            row.nftables[1]
+        }),
+        (
+            "xdp-filter, addresses only",
+            RGBColor(120, 120, 120),
+            |row| Some(row.xdp_filter),
+        ),
         ("isis-agent", RGBColor(0, 114, 178), |row| Some(row.ours)),
     ];
     let font = ("sans-serif", 17);
@@ -36,7 +44,9 @@ pub fn draw(rows: &[Row], path: &Path) -> anyhow::Result<()> {
         .y_label_formatter(&label)
         .draw()?;
     for (name, colour, pick) in series {
-        let rows = rows.iter().filter(|row| row.set.kind == Kind::Mitigation { ipv6: false });
+        let rows = rows
+            .iter()
+            .filter(|row| row.set.kind == Kind::Mitigation { ipv6: false });
         let points = rows.filter_map(|row| Some((row.set.size as f64, pick(row)?.median)));
         let style = colour.filled().stroke_width(2);
         chart

@@ -28,13 +28,20 @@ pub struct Traces<'a> {
 impl<'a> Traces<'a> {
     pub fn new(kind: Kind, rules: &'a [Rule], rng: &'a mut StdRng) -> Self {
         let host = HostFilter::new(rules, &Policy::default()).expect("the rules compile");
-        Self { kind, rules, host, rng }
+        Self {
+            kind,
+            rules,
+            host,
+            rng,
+        }
     }
 
     /// Half hit a rule, any as likely as another. The rest are like them, but for their source and
     /// ports and, in every second one, their destination.
     pub fn varied(&mut self) -> Vec<Packet> {
-        let mut packets: Vec<_> = (0..PACKETS).map(|number| self.packet(number % 2 == 0)).collect();
+        let mut packets: Vec<_> = (0..PACKETS)
+            .map(|number| self.packet(number % 2 == 0))
+            .collect();
         packets.shuffle(self.rng);
         packets
     }
@@ -51,11 +58,18 @@ impl<'a> Traces<'a> {
     }
 
     pub fn hits(&mut self, packet: &Packet) -> bool {
-        !self.host.run(&packet.frame(), Duration::ZERO).met.is_empty()
+        !self
+            .host
+            .run(&packet.frame(), Duration::ZERO)
+            .met
+            .is_empty()
     }
 
     fn aimed(&mut self) -> Packet {
-        aimed_at(&self.rules.choose(self.rng).expect("a rule").filter, self.rng)
+        aimed_at(
+            &self.rules.choose(self.rng).expect("a rule").filter,
+            self.rng,
+        )
     }
 
     fn astray(&mut self) -> Packet {
@@ -90,8 +104,15 @@ impl<'a> Traces<'a> {
         let disguised = |_| {
             let packet = packets.choose(self.rng).expect("a packet").clone();
             let mut extension = |_| *[0, 43, 51, 60, 135].choose(self.rng).unwrap();
-            let extensions = (usize::from(packet.is_fragment())..8).map(&mut extension).collect();
-            Packet { tags: vec![0x88a8, 0x8100], options: 10, extensions, ..packet }
+            let extensions = (usize::from(packet.is_fragment())..8)
+                .map(&mut extension)
+                .collect();
+            Packet {
+                tags: vec![0x88a8, 0x8100],
+                options: 10,
+                extensions,
+                ..packet
+            }
         };
         (0..PACKETS).map(disguised).collect()
     }
