@@ -84,7 +84,9 @@ impl Edge {
     fn assert_filtered(&self, rules: impl Fn() -> Vec<serde_json::Value>) {
         let dropped = || {
             let rules = rules();
-            rules.iter().find(|row| row["rule"] == RULE).unwrap()["dropped"]
+            let mut installed = rules.iter().filter(|row| row["state"] == "installed");
+            let row = installed.find(|row| row["rule"] == RULE);
+            row.expect("the rule is in force")["dropped"]
                 .as_u64()
                 .unwrap()
         };
