@@ -11,6 +11,7 @@ mod port;
 mod routes;
 mod session;
 mod speaker;
+mod values;
 mod worker;
 
 pub use config::{Config, Problem};

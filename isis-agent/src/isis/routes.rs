@@ -1,6 +1,6 @@
 //! Keeps the kernel's main table in step with SPF.
 //!
-//! A route is ours if it has protocol `isis` and metric 115. FRR's have metric 20.
+//! A route is ours if it has protocol `isis` and our metric. FRR's have metric 20.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -23,7 +23,10 @@ use tracing::warn;
 use super::worker::Work;
 use crate::netlink::Netlink;
 
-const METRIC: u32 = 115;
+/// Above the kernel's default for the family, so that connected and static routes win. For IPv6
+/// those have 256 and 1024.
+const IPV4_METRIC: u32 = 115;
+const IPV6_METRIC: u32 = 1024 + IPV4_METRIC;
 /// Routes of an earlier run carry traffic until SPF has the whole picture, or for this long.
 const GRACE: Duration = Duration::from_secs(10);
 /// How often to mend what others changed, and to try again what the kernel refused.
@@ -244,6 +247,14 @@ impl Work for Installer {
     }
 }
 
+/// Our metric in the family of `address`.
+fn metric(address: IpAddr) -> RouteAttribute {
+    RouteAttribute::Priority(match address {
+        IpAddr::V4(_) => IPV4_METRIC,
+        IpAddr::V6(_) => IPV6_METRIC,
+    })
+}
+
 /// Names our route to `prefix`.
 fn route_message(prefix: IpNet) -> RouteMessage {
     let mut message = RouteMessage::default();
@@ -258,7 +269,7 @@ fn route_message(prefix: IpNet) -> RouteMessage {
     message.header.kind = RouteType::Unicast;
     message.attributes = vec![
         RouteAttribute::Destination(prefix.addr().into()),
-        RouteAttribute::Priority(METRIC),
+        metric(prefix.addr()),
     ];
     message
 }
@@ -285,7 +296,7 @@ fn read_ours(route: &RouteMessage, any: IpAddr) -> Option<(IpNet, Hops)> {
     } = route;
     let is_ours = header.protocol == RouteProtocol::Isis
         && header.table == RouteHeader::RT_TABLE_MAIN
-        && attributes.contains(&RouteAttribute::Priority(METRIC));
+        && attributes.contains(&metric(any));
     let (mut destination, mut hops) = (any, Hops::new());
     for attribute in attributes {
         match attribute {
