@@ -37,6 +37,7 @@ counters! {
     IdLengthMismatch "id_length_mismatch" "discarded a PDU whose system IDs are not 6 octets",
     MaxAreasMismatch "max_areas_mismatch" "discarded a PDU whose maximum of area addresses is not 3",
     LevelMismatch "level_mismatch" "discarded a PDU of a level that this interface does not run",
+    OtherLevel "other_level" "skipped a neighbour's PDU of the level that it runs and we do not",
     NetworkMismatch "network_mismatch" "network type mismatch: one end is broadcast, the other point-to-point",
     AreaMismatch "area_mismatch" "area mismatch: level 1 needs a common area",
     TopologyMismatch "topology_mismatch" "discarded a hello with no topology in common",
@@ -61,7 +62,7 @@ counters! {
     LspChecksum "lsp_bad_checksum" "discarded an LSP with a wrong checksum",
     LspZeroSequence "lsp_zero_sequence" "discarded an LSP with sequence number zero",
     PurgeRefused "purge_refused" "discarded a purge with a TLV that no purge may carry",
-    DatabaseFull "database_full" "discarded an LSP: the database is full; see max-lsps",
+    DatabaseFull "database_full" "discarded an LSP: the database is full",
     CorruptLifetime "corrupt_remaining_lifetime" "CorruptRemainingLifetime: a new LSP arrived nearly expired",
     LifetimeRaised "lifetime_raised" "raised an LSP's remaining lifetime to the minimum",
     TlvDisallowed "tlv_disallowed" "ignored a TLV that is not allowed in its PDU",
@@ -81,6 +82,7 @@ impl Counter {
         matches!(
             self,
             Self::NotIsis
+                | Self::OtherLevel
                 | Self::NoAdjacency
                 | Self::LifetimeRaised
                 | Self::SubTlvUnknown

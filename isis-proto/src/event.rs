@@ -11,6 +11,8 @@ use crate::{CircuitId, Counter, Level, Levels, LspId, Mac, Routing, SystemId, Ti
 
 /// The least time between two notices of one kind on one circuit.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(10);
+/// The same for what a healthy network causes without end.
+const ROUTINE_NOTICE_INTERVAL: Duration = Duration::from_secs(600);
 
 /// An Ethernet frame to send.
 #[derive(Clone, Debug)]
@@ -129,7 +131,11 @@ impl Outbox {
             trouble.count += times;
             trouble.last_seen = now;
             trouble.mended = false;
-            if now - trouble.noticed < NOTICE_INTERVAL {
+            let interval = match counter.is_routine() {
+                true => ROUTINE_NOTICE_INTERVAL,
+                false => NOTICE_INTERVAL,
+            };
+            if now - trouble.noticed < interval {
                 trouble.suppressed += times;
                 return;
             }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::time::seconds;
+use crate::wire::registry::Context;
 use crate::wire::{
     IpReach, IsReach, LspEntry, LspFlags, PduType, RawTlv, Tlv, Topology, TopologyEntry,
 };
@@ -16,6 +17,9 @@ use crate::{Area, Level, LspId, SystemId, Time};
 pub const ZERO_AGE_LIFETIME: Duration = Duration::from_secs(60);
 /// The share of the database's memory that each LSP brings: ISO 10589's ReceiveLSPBufferSize.
 const OCTETS_PER_LSP: usize = 1492;
+/// The most links and prefixes in a level. Decoded, each takes many times its size on the wire, and
+/// SPF must get through them all between two hellos.
+pub const MAX_ENTRIES: usize = 1_000_000;
 
 /// What SPF needs of an LSP, decoded once.
 #[derive(Debug, Default, PartialEq)]
@@ -24,6 +28,12 @@ pub struct Content {
     pub prefixes: Vec<IpReach>,
     /// Only a live fragment zero has this.
     pub zero: Option<FragmentZero>,
+}
+
+impl Content {
+    fn entries(&self) -> usize {
+        self.neighbors.len() + self.prefixes.len()
+    }
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -113,9 +123,22 @@ impl Lsp {
         }
     }
 
+    /// The system that a purge names as its maker (RFC 6232).
+    pub fn purged_by(&self) -> Option<SystemId> {
+        let mut tlvs = self.tlvs().take_while(|_| self.is_purge());
+        tlvs.find_map(|tlv| match tlv.decode(Context::Purge) {
+            Ok(Tlv::PurgeOriginator(systems)) => systems.first().copied(),
+            _ => None,
+        })
+    }
+
+    fn tlvs(&self) -> impl Iterator<Item = RawTlv<'_>> {
+        RawTlv::split(&self.bytes, PduType::Lsp(Level::L1).header_len())
+    }
+
     /// The values of the whole TLVs of one type. A purge has none.
     pub fn values(&self, code: u8) -> Vec<Bytes> {
-        RawTlv::split(&self.bytes, PduType::Lsp(Level::L1).header_len())
+        self.tlvs()
             .filter(|tlv| tlv.code == code && !tlv.truncated && !self.is_purge())
             .map(|tlv| self.bytes.slice_ref(tlv.value))
             .collect()
@@ -127,6 +150,7 @@ pub struct Lsdb {
     lsps: BTreeMap<LspId, Lsp>,
     expiries: BTreeSet<(Time, LspId)>,
     octets: usize,
+    entries: usize,
 }
 
 impl Lsdb {
@@ -165,11 +189,21 @@ impl Lsdb {
         }
     }
 
+    /// Whether its links and prefixes fit beside those of the other LSPs.
+    pub fn has_room_for_entries(&self, lsp: &Lsp) -> bool {
+        let old = self
+            .get(lsp.received.id)
+            .map_or(0, |old| old.content.entries());
+        let growth = lsp.content.entries().saturating_sub(old);
+        growth == 0 || self.entries + growth <= MAX_ENTRIES
+    }
+
     /// Gives back the version that it replaces.
     pub fn insert(&mut self, lsp: Lsp) -> Option<Lsp> {
         let id = lsp.received.id;
         let old = self.remove(id);
         self.octets += lsp.bytes.len();
+        self.entries += lsp.content.entries();
         self.expiries.insert((lsp.expires, id));
         self.lsps.insert(id, lsp);
         old
@@ -178,6 +212,7 @@ impl Lsdb {
     fn remove(&mut self, id: LspId) -> Option<Lsp> {
         let lsp = self.lsps.remove(&id)?;
         self.octets -= lsp.bytes.len();
+        self.entries -= lsp.content.entries();
         self.expiries.remove(&(lsp.expires, id));
         Some(lsp)
     }

@@ -144,8 +144,10 @@ impl Node {
         if pdu.max_areas() != 3 {
             return Err(Counter::MaxAreasMismatch);
         }
-        if kind.level().is_some_and(|level| !circuit.runs(level)) {
-            return Err(Counter::LevelMismatch);
+        if let Some(level) = kind.level().filter(|&level| !circuit.runs(level)) {
+            // Routers run both levels by default, and on a LAN they send both for ever.
+            let neighbor = circuit.sender(level.other(), arrival.from);
+            return Err(neighbor.map_or(Counter::LevelMismatch, |_| Counter::OtherLevel));
         }
         let keys = circuit.keys(&self.config, kind);
         if let Header::Lsp { level, entry, .. } = pdu.header {

@@ -1,6 +1,7 @@
 //! One intermediate system.
 
 mod accept;
+mod advertise;
 mod decide;
 mod originate;
 mod snapshot;

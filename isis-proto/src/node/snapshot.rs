@@ -117,6 +117,8 @@ pub struct LspStatus {
     pub own: bool,
     pub attached: bool,
     pub overload: bool,
+    /// The system that a purge names as its maker.
+    pub purged_by: Option<SystemId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -268,6 +270,7 @@ impl Node {
                     own: system == self.config.net.system,
                     attached: lsp.flags.attached(),
                     overload: lsp.flags.overload(),
+                    purged_by: lsp.purged_by(),
                 }
             }));
         }

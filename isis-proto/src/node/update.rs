@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::Node;
 use super::accept::Arrival;
 use crate::counter::Finding;
-use crate::lsdb::{Content, Lsp, ZERO_AGE_LIFETIME};
+use crate::lsdb::{Content, Lsp, MAX_ENTRIES, ZERO_AGE_LIFETIME};
 use crate::wire::{LspEntry, LspFlags, Pdu};
 use crate::{Counter, Event, Level, LspId, Time};
 
@@ -82,15 +82,29 @@ impl Node {
         pdu: &Pdu<'_>,
     ) -> Result<(), Finding> {
         let Arrival { now, circuit, from } = arrival;
-        let lsdb = &self.databases[level];
-        if !lsdb.has_room(entry.id, pdu.bytes().len(), self.config.max_lsps) {
+        if !self.databases[level].has_room(entry.id, pdu.bytes().len(), self.config.max_lsps) {
             self.own.enter_waiting_state(now, level);
-            return Err(Counter::DatabaseFull.because(entry.id));
+            return Err(Counter::DatabaseFull.because(format_args!("{}; see max-lsps", entry.id)));
         }
-        if lsdb.get(entry.id).is_none() {
+        let (floor, tlvs) = (self.config.lifetime_floor(), self.decode_tlvs(arrival, pdu));
+        let lsp = Lsp::new(
+            now,
+            Bytes::copy_from_slice(pdu.bytes()),
+            entry,
+            flags,
+            tlvs,
+            floor,
+        );
+        if !self.databases[level].has_room_for_entries(&lsp) {
+            self.own.enter_waiting_state(now, level);
+            return Err(Counter::DatabaseFull.because(format_args!(
+                "{}; a level holds {MAX_ENTRIES} links and prefixes",
+                entry.id
+            )));
+        }
+        if self.databases[level].get(entry.id).is_none() {
             self.decision.last_discovery = now;
         }
-        let floor = self.config.lifetime_floor();
         if (1..floor).contains(&entry.lifetime) {
             let detail = || format!("{} came with {} s", entry.id, entry.lifetime);
             self.out
@@ -105,19 +119,7 @@ impl Node {
                 .because(format_args!("{} came with {} s", entry.id, entry.lifetime));
             self.out.report(now, arrival.place(), finding);
         }
-        let tlvs = self.decode_tlvs(arrival, pdu);
-        self.store(
-            now,
-            level,
-            Lsp::new(
-                now,
-                Bytes::copy_from_slice(pdu.bytes()),
-                entry,
-                flags,
-                tlvs,
-                floor,
-            ),
-        );
+        self.store(now, level, lsp);
         Ok(())
     }
 

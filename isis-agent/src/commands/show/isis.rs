@@ -50,6 +50,7 @@ pub fn database(lsps: Vec<LspStatus>, out: &mut dyn Write) -> io::Result<()> {
         "FLAGS",
     ]);
     for lsp in lsps {
+        let purged = (lsp.purged_by).map_or("purged".into(), |maker| format!("purged by {maker}"));
         table.row(&[
             &u8::from(lsp.level),
             &lsp.lsp_id,
@@ -63,7 +64,7 @@ pub fn database(lsps: Vec<LspStatus>, out: &mut dyn Write) -> io::Result<()> {
                 (lsp.own, "own"),
                 (lsp.attached, "attached"),
                 (lsp.overload, "overload"),
-                (lsp.lifetime == 0, "purged"),
+                (lsp.lifetime == 0, &purged),
             ]),
         ]);
     }
