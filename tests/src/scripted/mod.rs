@@ -6,7 +6,7 @@ mod tap;
 use isis_proto::sim::{Peer, pdu};
 use isis_proto::wire::{ALL_ISS, Frame, Header, IsReach, LspEntry, Pdu, registry};
 use isis_proto::{Key, LspId, NetworkType, NodeId, SystemId};
-pub use tap::{Tap, tshark};
+pub use tap::{Tap, tshark, write_capture};
 
 use crate::{Namespace, PATIENCE, PacketSocket};
 

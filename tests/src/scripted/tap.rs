@@ -5,7 +5,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use isis_proto::wire::Frame;
-use pcap_file::pcap::{PcapPacket, PcapWriter};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use tempfile::NamedTempFile;
 
 use crate::{Namespace, PacketSocket, stdout_of};
@@ -35,15 +36,7 @@ impl Tap {
 
     /// The frames so far as a pcap file.
     pub fn save(&mut self) -> NamedTempFile {
-        let file = NamedTempFile::with_prefix("isis-tap-").expect("a temporary file");
-        let mut writer = PcapWriter::new(file.as_file()).expect("writing a capture");
-        for frame in self.frames() {
-            let packet = PcapPacket::new(Duration::ZERO, frame.len() as u32, frame.as_slice());
-            writer
-                .write_packet(&packet.expect("a frame of its own length"))
-                .expect("writing a capture");
-        }
-        file
+        write_capture(DataLink::ETHERNET, self.frames())
     }
 
     /// Checks that tshark reads every frame as IS-IS, and finds nothing malformed and no bad
@@ -68,6 +61,24 @@ impl Tap {
         let types = rows.iter().map(|row| row[0].parse().expect("a PDU type"));
         types.collect()
     }
+}
+
+/// A pcap file of these frames.
+pub fn write_capture(datalink: DataLink, frames: &[Vec<u8>]) -> NamedTempFile {
+    let header = PcapHeader {
+        datalink,
+        ..PcapHeader::default()
+    };
+    let mut writer = PcapWriter::with_header(Vec::new(), header).expect("a header");
+    for frame in frames {
+        let packet = PcapPacket::new(Duration::ZERO, frame.len() as u32, frame.as_slice());
+        writer
+            .write_packet(&packet.expect("a frame of its own length"))
+            .expect("a frame that fits");
+    }
+    let file = NamedTempFile::with_prefix("isis-capture-").expect("a temporary file");
+    std::fs::write(&file, writer.into_inner()).expect("writing a capture");
+    file
 }
 
 /// These fields of each packet that tshark shows, given `options`. Repeats are joined by commas.

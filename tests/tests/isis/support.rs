@@ -3,8 +3,21 @@
 pub use isis_lab::scripted::{Neighbor, Tap, pdu_of, tshark};
 pub use isis_lab::{Agent, Namespace, veth, wait_until};
 pub use isis_proto::wire::registry::*;
+use isis_proto::{Algorithm, Key, LspId, SystemId};
 pub use nix::sys::signal::Signal;
 pub use serde_json::Value;
+
+/// System 1, which is the agent where there is but one.
+pub const AGENT: SystemId = SystemId([0, 0, 0, 0, 0, 1]);
+pub const FLOWSPEC: u8 = 200;
+/// The value of a FlowSpec TLV: `match destination 192.0.2.0/24 then discard`.
+pub const ONE_RULE: &[u8] = &[0, 14, 1, 6, 0, 1, 24, 192, 0, 2, 3, 4, 0, 0, 0, 0];
+/// For the top of a configuration or for an interface; [`key`] is the same key.
+pub const KEYS: &str = "keys = [{ algorithm = 'hmac-sha-256', id = 1, secret = 'right' }]";
+
+pub fn key() -> Option<Key> {
+    Key::new(Algorithm::HmacSha256, 1, b"right")
+}
 
 /// The top of the configuration of system `number` in area 49.0001.
 pub fn system(number: u16, more: &str) -> String {
@@ -77,4 +90,99 @@ pub fn load_rules(agent: &Agent, hosts: std::ops::Range<u32>) {
     let file = agent.path("rules.txt");
     std::fs::write(&file, hosts.map(rule).collect::<String>()).unwrap();
     agent.cli(&format!("rule load {}", file.display()));
+}
+
+/// Waits until exactly `count` adjacencies are up.
+#[track_caller]
+pub fn wait_for_adjacencies(agent: &Agent, count: usize) {
+    wait_until(&format!("{count} adjacencies are up"), || {
+        let neighbors = rows(agent, "neighbors");
+        neighbors.iter().filter(|row| row["state"] == "up").count() == count
+    });
+}
+
+#[track_caller]
+pub fn wait_for_count(agent: &Agent, name: &str, count: u64) {
+    wait_until(&format!("{name} is {count}"), || {
+        counter(agent, name) == count
+    });
+}
+
+/// The row of `show database` for an LSP.
+pub fn held(agent: &Agent, id: LspId) -> Option<Value> {
+    let mut database = rows(agent, "database").into_iter();
+    database.find(|row| row["lsp_id"] == id.to_string())
+}
+
+/// Starts system 1, and waits until all its interfaces are open.
+pub fn start_listening(namespace: &Namespace, config: &str) -> Agent {
+    let agent = Agent::start(namespace, config);
+    wait_until("the interfaces are open", || {
+        let status = agent.show("status");
+        let mut interfaces = status["interfaces"].as_array().unwrap().iter();
+        interfaces.all(|interface| interface["up"] == true)
+    });
+    agent
+}
+
+/// The agent as system 1, with scripted systems 2 and 3 on its links `west` and `east`.
+pub struct Between {
+    pub agent: Agent,
+    pub west: Neighbor,
+    pub east: Neighbor,
+    /// What the agent sends east.
+    pub tap: Tap,
+    /// West's, the agent's and east's.
+    pub namespaces: [Namespace; 3],
+}
+
+impl Between {
+    /// No hello has been sent to it yet. `top` and `link` are more keys of the configuration. The
+    /// neighbours sign if either is [`KEYS`].
+    pub fn strangers(top: &str, link: &str) -> Self {
+        let namespaces = row();
+        let [left, middle, right] = &namespaces;
+        let [mut west, mut east] = [
+            Neighbor::new(left, "east", 2),
+            Neighbor::new(right, "west", 3),
+        ];
+        if [top, link].iter().any(|keys| keys.contains(KEYS)) {
+            (west.key, east.key) = (key(), key());
+        }
+        let tap = Tap::open(right, "west");
+        let config = system(1, top) + &p2p("west", link) + &p2p("east", link);
+        Self {
+            agent: start_listening(middle, &config),
+            west,
+            east,
+            tap,
+            namespaces,
+        }
+    }
+
+    /// Both adjacencies are up.
+    pub fn adjacent(top: &str, link: &str) -> Self {
+        let lab = Self::strangers(top, link);
+        for neighbor in [&lab.west, &lab.east] {
+            neighbor.send(&neighbor.hello(&[Neighbor::HEARS_US]));
+        }
+        wait_for_adjacencies(&lab.agent, 2);
+        lab
+    }
+}
+
+/// Gives `lo` these addresses.
+pub fn add_loopbacks(namespace: &Namespace, addresses: &[&str]) {
+    for address in addresses {
+        namespace.ip(&format!("address add {address} dev lo"));
+    }
+}
+
+#[track_caller]
+pub fn wait_for_ping(namespace: &Namespace, from: &str, to: &str) {
+    wait_until(&format!("{to} answers {from}"), || {
+        let mut ping = namespace.command("ping");
+        let output = ping.args(["-nc1", "-W1", "-I", from, to]).output();
+        output.expect("ping is installed").status.success()
+    });
 }
