@@ -29,6 +29,7 @@ pub fn fuzz(targets: &[String], seconds: u32) -> Result<()> {
             .args(["fuzz", "run", "--sanitizer=none", "--target-dir"])
             .arg(target_dir())
             .args([target, "--", "-timeout=10", "-print_final_stats=1"])
+            .arg("-entropic_scale_per_exec_time=1")
             .arg(format!("-max_total_time={seconds}")))?;
     }
     Ok(())

@@ -57,7 +57,8 @@ fn the_agent_does_all_its_work_with_the_units_capabilities() {
         let length = notices.recv(&mut notice).unwrap();
         assert_eq!(String::from_utf8_lossy(&notice[..length]).trim(), expected);
     }
-    drop(notices);
+    // For as long as they keep coming.
+    std::thread::spawn(move || while notices.recv(&mut [0]).is_ok() {});
     let status = std::fs::read_to_string(format!("/proc/{}/status", agent.process().id())).unwrap();
     assert!(status.contains("CapEff:\t000000c000003400"), "{status}");
 
@@ -82,6 +83,11 @@ fn the_agent_does_all_its_work_with_the_units_capabilities() {
     agent.stop(Signal::SIGKILL);
     agent.run();
     edge.assert_filtered_by(&agent);
+    wait_until("the neighbour's rule is heard again", || {
+        agent.show("status")["inherited"] == 0
+    });
+    edge.assert_filtered_by(&agent);
+    assert!(!agent.log().contains("departed"), "{}", agent.log());
     assert_eq!(
         agent.show("status")["dataplane"]["interfaces"][0]["problem"],
         serde_json::Value::Null
