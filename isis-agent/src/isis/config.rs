@@ -144,18 +144,6 @@ impl Config {
         self.net.system
     }
 
-    /// The keys that differ in `new` and that only a restart applies.
-    pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
-        let fixed = [
-            ("net", self.net != new.net),
-            ("level", self.level != new.level),
-        ];
-        fixed
-            .into_iter()
-            .filter_map(|(key, differs)| differs.then_some(key))
-            .collect()
-    }
-
     /// Reads the files of secrets, whose paths are relative to `folder`, and reports every fault.
     pub fn load(&mut self, folder: &Path) -> Result<(), Vec<Problem>> {
         let mut problems = Vec::new();
@@ -427,6 +415,7 @@ mod tests {
                 "keys.0.secret-file",
             ),
             (format!("{interface}{interface}"), "interface.1.name"),
+            (interface.repeat(MAX_INTERFACES + 1), "interface"),
             (format!("{interface}priority = 128"), "interface.0.priority"),
             (format!("{interface}lsp-rate = 0"), "interface.0.lsp-rate"),
             (

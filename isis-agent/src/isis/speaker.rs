@@ -157,7 +157,7 @@ impl Speaker {
         self.assign(&duties);
     }
 
-    /// Applies all but the keys of [`Config::needs_restart`]. An error changes nothing.
+    /// Applies all but `net` and `level`. An error changes nothing.
     pub fn reconfigure(&self, config: &Config) -> anyhow::Result<()> {
         let mut duties = lock(&self.duties);
         let settings = config.for_node(self.opaque_tlv, &duties.interfaces);

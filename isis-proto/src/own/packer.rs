@@ -3,6 +3,7 @@
 //! An entry stays in the fragment where it was put, so that one change refloods one LSP.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ipnet::IpNet;
@@ -143,7 +144,8 @@ pub struct Capacity {
 #[derive(Clone, Debug)]
 pub struct Packer {
     capacity: Capacity,
-    fragments: Vec<Fragment>,
+    /// Shared, so that a draft of the packer copies only the fragments that it changes.
+    fragments: Vec<Arc<Fragment>>,
     homes: FxHashMap<EntryKey, u8>,
     /// Entries that were displaced or never fitted. They go in when there is room.
     waiting: BTreeMap<EntryKey, Entry>,
@@ -158,7 +160,7 @@ impl Packer {
     pub fn new(capacity: Capacity) -> Self {
         Self {
             capacity,
-            fragments: vec![Fragment::default()],
+            fragments: vec![Arc::default()],
             homes: FxHashMap::default(),
             waiting: BTreeMap::new(),
             changed: BTreeMap::new(),
@@ -176,13 +178,13 @@ impl Packer {
 
     fn put_in(&mut self, number: u8, capacity: usize, key: EntryKey, entry: &Entry) -> bool {
         if usize::from(number) == self.fragments.len() {
-            self.fragments.push(Fragment::default());
+            self.fragments.push(Arc::default());
         }
         let fragment = &mut self.fragments[usize::from(number)];
         let Some(slot) = fragment.slot(entry, Self::limit(number, capacity)) else {
             return false;
         };
-        fragment.insert(slot, key, entry.clone());
+        Arc::make_mut(fragment).insert(slot, key, entry.clone());
         self.homes.insert(key, number);
         self.changed.insert(number, true);
         true
@@ -237,7 +239,8 @@ impl Packer {
         let number = self.homes.remove(&key)?;
         self.changed.entry(number).or_insert(false);
         self.refused.clear();
-        Some((number, self.fragments[usize::from(number)].remove(key)?))
+        let fragment = Arc::make_mut(&mut self.fragments[usize::from(number)]);
+        Some((number, fragment.remove(key)?))
     }
 
     fn displace(&mut self, key: EntryKey) {
