@@ -198,3 +198,29 @@ fn a_level_holds_a_million_prefixes_and_no_more() {
     println!("a million prefixes took {peak} MiB");
     assert!(peak < 500, "{peak} MiB");
 }
+
+#[test]
+fn an_agent_runs_on_255_interfaces() {
+    let namespaces @ [near, far] = &[Namespace::new(), Namespace::new()];
+    let names = Vec::from_iter((0..255).map(|number| format!("link{number}")));
+    let batch = |namespace: &Namespace, line: &dyn Fn(&String) -> String| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, String::from_iter(names.iter().map(line))).unwrap();
+        namespace.ip(&format!("-batch {}", file.path().display()));
+    };
+    let path = far.path();
+    batch(near, &|name| {
+        format!("link add {name} up type veth peer name {name} netns {path}\n")
+    });
+    batch(far, &|name| format!("link set {name} up\n"));
+    let sections = String::from_iter(names.iter().map(|name| p2p(name, "")));
+    let agents = [0, 1].map(|index| {
+        Agent::start(
+            &namespaces[index],
+            &(system(index as u16 + 1, "") + &sections),
+        )
+    });
+    wait_for_adjacencies(&agents[0], 255);
+    load_rules(&agents[0], 0..1);
+    wait_for_rules(&agents[1], "valid", 1);
+}

@@ -139,3 +139,12 @@ fn a_learned_route_takes_no_traffic_from_a_connected_or_static_one() {
         assert!(route.contains("dev own"), "{route}");
     }
 }
+
+#[test]
+fn a_route_that_someone_removes_comes_back() {
+    let lab = Between::strangers(ON, "");
+    advertise(&lab.west, [10, 0, 1, 1], 1, &PREFIXES[..1]);
+    wait_for_routes(&lab, &["192.0.2.0/24 10.0.1.1"]);
+    lab.namespaces[1].ip("route delete 192.0.2.0/24");
+    wait_for_routes(&lab, &["192.0.2.0/24 10.0.1.1"]);
+}
