@@ -1,6 +1,7 @@
 //! `cargo xtask`: builds, tests and packages isis-agent.
 
 mod fuzz;
+mod kernel;
 mod package;
 mod setup;
 mod shell;
@@ -36,7 +37,10 @@ enum Task {
     Demo,
     /// Run the tests, as root
     Test {
-        /// Passed to `cargo test`, as in `-- --test dataplane`
+        /// Run the dataplane's tests alone, under QEMU on Debian's kernel of this version, such as 6.1
+        #[arg(long, value_name = "VERSION")]
+        kernel: Option<String>,
+        /// Passed to `cargo test`, as in `-- --test dataplane`; with --kernel, to the test harness
         #[arg(last = true)]
         cargo_arguments: Vec<String>,
     },
@@ -87,7 +91,18 @@ fn perform(task: Task) -> Result<()> {
             setup::ensure(&[DEMO])?;
             run_lab("demo", "dev", &[])
         }
-        Task::Test { cargo_arguments } => {
+        Task::Test {
+            kernel: Some(version),
+            cargo_arguments,
+        } => {
+            let machine = kernel::Machine::like_this_one()?;
+            setup::ensure(&[DEMO, &["bpftool"], &machine.packages])?;
+            machine.test(&version, &cargo_arguments)
+        }
+        Task::Test {
+            kernel: None,
+            cargo_arguments,
+        } => {
             setup::ensure(&[DEMO, BENCH, PACKAGE, PEERS])?;
             test(&cargo_arguments)
         }
