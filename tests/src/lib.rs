@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use agent::{Agent, BpfFs, agent_binary};
 pub use namespace::{Namespace, veth};
-pub use process::{Process, stdout_of};
+pub use process::{Process, on_cpu, stdout_of};
 pub use traffic::{PacketSocket, UdpSink, send_udp};
 
 /// Generous, because it only ever delays a failure.

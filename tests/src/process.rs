@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{LazyLock, mpsc};
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -128,4 +129,18 @@ impl Drop for Process {
             eprintln!("--- {}\n{tail}", self.log.display());
         }
     }
+}
+
+/// Runs `work` on the `nth` of the CPUs that we may use.
+pub fn on_cpu<T>(nth: usize, work: impl FnOnce() -> T) -> T {
+    let (this_thread, mut one) = (Pid::from_raw(0), CpuSet::new());
+    let all = sched_getaffinity(this_thread).expect("our CPUs");
+    let cpu = (0..CpuSet::count())
+        .filter(|&cpu| all.is_set(cpu) == Ok(true))
+        .nth(nth);
+    one.set(cpu.expect("so many CPUs")).expect("a CPU");
+    sched_setaffinity(this_thread, &one).expect("moving to one CPU");
+    let result = work();
+    sched_setaffinity(this_thread, &all).expect("moving back");
+    result
 }

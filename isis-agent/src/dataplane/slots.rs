@@ -72,6 +72,10 @@ impl Slots {
         Ok(slots)
     }
 
+    fn is_free(&self, slot: Slot) -> bool {
+        self.taken.get(slot.0 as usize) != Some(&true)
+    }
+
     fn take(&mut self, slot: Slot) {
         let index = slot.0 as usize;
         self.taken.resize(self.taken.len().max(index + 1), false);
@@ -85,9 +89,10 @@ impl Slots {
         pins: &Pins,
         object: &Object,
     ) -> Result<Vec<Slot>> {
-        let free =
-            (0..1 << Slot::BITS).filter(|&index| self.taken.get(index as usize) != Some(&true));
-        let slots: Vec<_> = free.map(Slot).take(newcomers.len()).collect();
+        let free = (0..1 << Slot::BITS)
+            .map(Slot)
+            .filter(|&slot| self.is_free(slot));
+        let slots: Vec<_> = free.take(newcomers.len()).collect();
         ensure!(
             slots.len() == newcomers.len(),
             "the maps have no room for so many rules"
@@ -147,8 +152,19 @@ impl Slots {
     /// Frees every slot but `in_use`, and the segments that this leaves empty. No packet may be
     /// walking a graph that names another.
     pub fn keep_only(&mut self, in_use: &[Slot], pins: &Pins) -> Result<()> {
-        self.taken.clear();
+        let before = std::mem::take(&mut self.taken);
         in_use.iter().for_each(|&slot| self.take(slot));
+        let freed = (0..)
+            .map(Slot)
+            .zip(before)
+            .filter(|(slot, was_taken)| *was_taken && self.is_free(*slot));
+        let freed: Vec<_> = freed.map(|(slot, _)| slot).collect();
+        for here in freed.chunk_by(|a, b| a.segment() == b.segment()) {
+            // Someone with bpftool must find only the record that is in force.
+            let records = self.segments[&here[0].segment()].records.memory()?;
+            here.iter()
+                .for_each(|slot| records.set(slot.index(), RuleRecord::default()));
+        }
         // The first segment stays, so that a first rule waits for no new maps.
         let needed: FxHashSet<_> = in_use
             .iter()

@@ -2,8 +2,7 @@
 
 use isis_flowspec::Rule;
 use isis_lab::filter::{Kernel, Packet, Plain, Xdp, rules};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
+use isis_lab::on_cpu;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -202,18 +201,4 @@ pub fn two_cpus(arguments: &Arguments) {
         });
         table.row(format_args!("{} | {ours:.2} | {empty:.2}", set.name()));
     }
-}
-
-/// Runs `work` on the `nth` of the CPUs that we may use. The driver keeps its place for each CPU.
-fn on_cpu<T: Send>(nth: usize, work: impl FnOnce() -> T + Send) -> T {
-    let (this_thread, mut one) = (Pid::from_raw(0), CpuSet::new());
-    let all = sched_getaffinity(this_thread).expect("our CPUs");
-    let cpu = (0..CpuSet::count())
-        .filter(|&cpu| all.is_set(cpu) == Ok(true))
-        .nth(nth);
-    one.set(cpu.expect("two CPUs")).expect("a CPU");
-    sched_setaffinity(this_thread, &one).expect("moving to one CPU");
-    let result = work();
-    sched_setaffinity(this_thread, &all).expect("moving back");
-    result
 }
