@@ -69,8 +69,11 @@ fn names_the_wrong_icmp(filter: &Filter) -> bool {
         })
 }
 
-/// Adds a warning for each rule that a rule of higher precedence leaves no packet.
+/// Adds a warning for each rule that a rule of higher precedence leaves no packet, if the set is whole.
 pub fn shadowing(parsed: &mut Parsed) {
+    if parsed.has_errors() {
+        return;
+    }
     let mut ordered: Vec<_> = parsed.rules.iter().collect();
     ordered.sort_unstable_by_key(|(rule, _)| rule);
     let rules: Vec<_> = ordered.iter().map(|(rule, _)| rule.clone()).collect();

@@ -34,9 +34,9 @@ pub struct Args {
 
 pub fn run(args: Args, client: &Client) -> anyhow::Result<()> {
     let stop = Arc::new(AtomicBool::new(false));
+    // A second Ctrl-C ends a capture that waits for its reader.
+    signal_hook::flag::register_conditional_default(SIGINT, Arc::clone(&stop))?;
     for signal in [SIGINT, SIGTERM, SIGHUP] {
-        // A second one ends a capture that waits for its reader.
-        signal_hook::flag::register_conditional_default(signal, Arc::clone(&stop))?;
         signal_hook::flag::register(signal, Arc::clone(&stop))?;
     }
     let mut session = Session {

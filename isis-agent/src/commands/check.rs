@@ -21,13 +21,8 @@ pub struct Args {
     rules: Vec<PathBuf>,
 }
 
-pub fn run(
-    Args {
-        config,
-        local,
-        rules,
-    }: Args,
-) -> anyhow::Result<()> {
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let (config, local, rules) = (args.config, args.local, args.rules);
     let mut outcomes = Vec::new();
     if let Some(path) = config.or_else(|| rules.is_empty().then(|| DEFAULT_PATH.into())) {
         match Config::load(&path) {

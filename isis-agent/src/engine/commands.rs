@@ -260,13 +260,8 @@ impl Engine {
     }
 
     pub(super) fn answer_pending(&mut self) {
-        for Pending {
-            reply,
-            ids,
-            mut added,
-            ..
-        } in std::mem::take(&mut self.pending)
-        {
+        for pending in std::mem::take(&mut self.pending) {
+            let (ids, mut added) = (pending.ids, pending.added);
             self.enforcer.keep_missing(&mut added);
             let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
             if added.len() > MOST_WARNINGS {
@@ -275,7 +270,7 @@ impl Engine {
                     added.len()
                 ));
             }
-            let _ = reply.send(Ok(Changed { ids, warnings }));
+            let _ = pending.reply.send(Ok(Changed { ids, warnings }));
         }
     }
 

@@ -8,6 +8,7 @@ mod enforce;
 mod handle;
 mod log;
 mod report;
+mod rows;
 mod sources;
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -21,7 +22,7 @@ pub use handle::{Handle, Inbox, channel};
 use isis_flowspec::Rule;
 use isis_flowspec::table::{Announcer, Table};
 use log::RuleLog;
-pub use report::RuleList;
+pub use rows::RuleList;
 use sources::Peers;
 
 use crate::config::Config;
@@ -153,6 +154,9 @@ impl Engine {
                 self.counters.malformed_entries += 1;
                 self.log.malformed(level, lsp, &entry);
             }
+        }
+        if let Some(overflow) = self.overflow() {
+            self.log.trouble(format_args!("{overflow}"));
         }
         self.isis_in_step |= updates.in_step;
     }

@@ -2,179 +2,17 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::SystemTime;
 
 use isis_flowspec::compile::Policy;
-use isis_flowspec::table::{Candidate, Invalid, Refusal, Source, Verdict};
+use isis_flowspec::table::{Candidate, MOST_LEARNED, Source, Verdict};
 use isis_flowspec::{Filter, Prefix, Rule, RuleId};
 use isis_proto::SystemId;
 use rustc_hash::{FxHashMap, FxHashSet};
-use serde::{Serialize, Serializer};
 
 use super::Engine;
-use super::log::origin_name;
-use crate::dataplane::{Dataplane, RuleCounts};
-use crate::snapshot::{RuleCounters, RuleQuery, RuleRow, RuleState, RuleTraffic};
-
-/// The answer to a [`RuleQuery`]. Its text is made as it is written out, away from the engine's thread.
-pub struct RuleList(Vec<Listed>);
-
-impl RuleList {
-    /// The values of [`RuleRow::source`].
-    pub const SOURCES: [&str; 6] = ["command", "local", "file", "bgp", "isis", "inherited"];
-
-    pub fn rows(&self) -> impl Iterator<Item = RuleRow> {
-        self.0.iter().map(Listed::row)
-    }
-}
-
-impl Serialize for RuleList {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.rows())
-    }
-}
-
-struct Listed {
-    id: RuleId,
-    content: Content,
-    /// `None` for a rule that only the dataplane still has.
-    from: Option<(Source, SystemId)>,
-    state: RuleState,
-    reason: Option<Box<Reason>>,
-    expires: Option<SystemTime>,
-    traffic: Option<RuleTraffic>,
-}
-
-enum Content {
-    Rule(Rule),
-    /// What could not become a rule, and its filter if that much could be read.
-    Text(Option<Filter>, String),
-}
-
-enum Reason {
-    Verdict(Verdict),
-    Text(String),
-}
-
-impl Listed {
-    fn new(
-        id: RuleId,
-        content: Content,
-        from: Option<(Source, SystemId)>,
-        state: RuleState,
-    ) -> Self {
-        Self {
-            id,
-            content,
-            from,
-            state,
-            reason: None,
-            expires: None,
-            traffic: None,
-        }
-    }
-
-    fn because(self, reason: Reason) -> Self {
-        Self {
-            reason: Some(Box::new(reason)),
-            ..self
-        }
-    }
-
-    fn filter(&self) -> Option<&Filter> {
-        match &self.content {
-            Content::Rule(rule) => Some(&rule.filter),
-            Content::Text(filter, _) => filter.as_ref(),
-        }
-    }
-
-    fn source_name(&self) -> &'static str {
-        match self.from {
-            None => "inherited",
-            Some((Source::Local, _)) => "local",
-            Some((Source::Command, _)) => "command",
-            Some((Source::File, _)) => "file",
-            Some((Source::Bgp(_), _)) => "bgp",
-            Some((Source::Isis(_), _)) => "isis",
-        }
-    }
-
-    fn row(&self) -> RuleRow {
-        let source = self.from.map(|(source, _)| source);
-        RuleRow {
-            id: self.id,
-            rule: match &self.content {
-                Content::Rule(rule) => rule.to_string(),
-                Content::Text(_, text) => text.clone(),
-            },
-            origin: origin_name(self.from.map(|(_, origin)| origin)),
-            source: self.source_name().into(),
-            via: match source {
-                Some(Source::Bgp(peer)) => Some(peer.to_string()),
-                Some(Source::Isis(from)) => Some(format!("{} {}", from.level, from.lsp)),
-                _ => None,
-            },
-            state: self.state,
-            reason: self.reason.as_deref().map(|reason| match reason {
-                Reason::Verdict(verdict) => explain(verdict, source),
-                Reason::Text(text) => text.clone(),
-            }),
-            expires: self
-                .expires
-                .map(|time| humantime::format_rfc3339_seconds(time).to_string()),
-            packets: self.traffic.map_or(0, |traffic| traffic.packets),
-            bytes: self.traffic.map_or(0, |traffic| traffic.bytes),
-            dropped: self.traffic.map_or(0, |traffic| traffic.dropped),
-        }
-    }
-}
-
-/// Says what an operator can do about a verdict.
-fn explain(verdict: &Verdict, source: Option<Source>) -> String {
-    let advertiser = match source.and_then(Source::learned) {
-        Some(from) => from.lsp.system.to_string(),
-        None => "this node".into(),
-    };
-    match verdict {
-        Verdict::InForce => String::new(),
-        Verdict::Unreachable => format!(
-            "SPF does not reach {advertiser}: it is cut off, or behind a node with `overload` on"
-        ),
-        Verdict::Invalid(Invalid::NoRoute) => {
-            format!("strict, and no route covers the destination; {advertiser} must advertise one")
-        }
-        Verdict::Invalid(Invalid::OthersRoute { route, originators }) => {
-            let originators: Vec<_> = originators.iter().map(SystemId::to_string).collect();
-            format!(
-                "strict, and the best match, {route}, is advertised by {}, not by {advertiser}",
-                originators.join(", ")
-            )
-        }
-        Verdict::Invalid(Invalid::DestinationOffset) => {
-            "strict, and no route can cover a destination with an offset".into()
-        }
-        Verdict::Invalid(Invalid::OwnEcho) => {
-            format!("{advertiser} leaks it as a rule of this node, which does not announce it")
-        }
-        Verdict::Superseded(winner) => match winner {
-            Source::Local | Source::Command => {
-                "a rule given here by command has the same filter".into()
-            }
-            Source::File => "a rule of the rules file has the same filter".into(),
-            Source::Bgp(peer) => format!("a rule from BGP peer {peer} has the same filter"),
-            Source::Isis(from) => format!("a rule from {} has the same filter", from.originator),
-        },
-        Verdict::Refused(refusal) => match refusal {
-            Refusal::Originators => "its originator is not in `originators`",
-            Refusal::RequireStrict => {
-                "`require-strict` is set, so a rule needs `with strict` and a destination"
-            }
-            Refusal::MaxRules => "`max-rules` is reached by rules of higher precedence",
-            Refusal::NoRoom => "this node's 256 LSP fragments are full",
-        }
-        .into(),
-    }
-}
+use super::rows::{Content, Listed, Reason, RuleList};
+use crate::dataplane::Dataplane;
+use crate::snapshot::{RuleCounters, RuleQuery, RuleState, RuleTraffic};
 
 /// Names bytes that are no filter, so that the row is the same on every node.
 fn id_of_bytes(bytes: &[u8]) -> RuleId {
@@ -344,21 +182,13 @@ impl Engine {
             .transpose()?
             .into_iter()
             .flatten();
-        let traffic = |(
+        let traffic = counts.map(|(id, counts)| RuleTraffic {
             id,
-            RuleCounts {
-                packets,
-                bytes,
-                dropped,
-                ..
-            },
-        )| RuleTraffic {
-            id,
-            packets,
-            bytes,
-            dropped,
-        };
-        Ok(counts.map(traffic).collect())
+            packets: counts.packets,
+            bytes: counts.bytes,
+            dropped: counts.dropped,
+        });
+        Ok(traffic.collect())
     }
 
     /// The rules in force, in order of precedence, and their guard rails.
@@ -390,10 +220,24 @@ impl Engine {
         let waiting = self.announcer.waiting();
         let full = (waiting > 0)
             .then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
-        [self.store.damage().map(String::from), failure, full]
-            .into_iter()
-            .flatten()
-            .collect()
+        [
+            self.store.damage().map(String::from),
+            failure,
+            full,
+            self.overflow(),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
+    }
+
+    pub(super) fn overflow(&self) -> Option<String> {
+        let mut lsps = self.table.overflowing();
+        let (count, first) = (lsps.len(), lsps.next()?);
+        Some(format!(
+            "the database holds more than {MOST_LEARNED} rules, so some of {count} LSPs are left \
+             out, such as {first}"
+        ))
     }
 
     pub fn counters(&self) -> RuleCounters {

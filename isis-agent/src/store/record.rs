@@ -10,7 +10,7 @@
 //! ```
 
 use std::fmt::Write;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::{Edit, Stored};
 
@@ -27,19 +27,13 @@ pub(super) fn write_header(out: &mut String, count: usize) {
     write_line(out, format_args!("isis-agent rules {FORMAT} {count}"));
 }
 
-pub(super) fn write_put(
-    out: &mut String,
-    Stored {
-        rule,
-        local,
-        expires,
-    }: &Stored,
-) {
-    let scope = if *local { "local" } else { "announce" };
-    match expires.map(|time| {
-        time.duration_since(SystemTime::UNIX_EPOCH)
-            .unwrap_or_default()
-    }) {
+pub(super) fn write_put(out: &mut String, stored: &Stored) {
+    let (scope, rule) = (
+        if stored.local { "local" } else { "announce" },
+        &stored.rule,
+    );
+    let since_1970 = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    match stored.expires.map(since_1970) {
         Some(time) => write_line(out, format_args!("add {scope} {} {rule}", time.as_millis())),
         None => write_line(out, format_args!("add {scope} - {rule}")),
     }
@@ -85,7 +79,7 @@ pub(super) fn read(line: &[u8]) -> Option<Record> {
             ["add", scope @ ("announce" | "local"), expiry, rule] => {
                 let expires = match expiry {
                     "-" => None,
-                    _ => Some(SystemTime::UNIX_EPOCH + Duration::from_millis(expiry.parse().ok()?)),
+                    _ => Some(UNIX_EPOCH + Duration::from_millis(expiry.parse().ok()?)),
                 };
                 Record::Edit(Edit::Put(Box::new(Stored {
                     rule: rule.parse().ok()?,

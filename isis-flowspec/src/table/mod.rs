@@ -6,6 +6,7 @@
 mod announce;
 mod candidate;
 mod leak;
+mod lsps;
 mod validate;
 
 use std::collections::BTreeMap;
@@ -14,11 +15,12 @@ use std::time::{Duration, Instant};
 
 pub use announce::Announcer;
 pub use candidate::{Candidate, Invalid, Learned, Path, Refusal, Source, Verdict};
-use isis_proto::{Level, Levels, LspId, Routing, SystemId};
-use rustc_hash::FxHashSet;
+use isis_proto::{Levels, Routing, SystemId};
+use lsps::Lsps;
+pub use lsps::MOST_LEARNED;
 use validate::{Topology, Validity};
 
-use crate::tlv::{self, CodePoints, Malformed};
+use crate::tlv::CodePoints;
 use crate::{Filter, Rule};
 
 /// What this node accepts. It never affects what is flooded or leaked.
@@ -64,13 +66,6 @@ struct Slot {
     no_room: bool,
 }
 
-/// What one LSP contributes.
-#[derive(Debug, Default)]
-struct LspContent {
-    rules: FxHashSet<(Filter, Candidate)>,
-    malformed: Vec<Malformed>,
-}
-
 #[derive(Debug)]
 pub struct Table {
     levels: Levels,
@@ -78,7 +73,7 @@ pub struct Table {
     policy: Policy,
     topology: Topology,
     slots: BTreeMap<Filter, Slot>,
-    lsps: BTreeMap<(Level, LspId), LspContent>,
+    lsps: Lsps,
     /// How many filters have a candidate of this node's own.
     own_filters: usize,
     /// Filters whose announcement or leaked copies may be out of date.
@@ -94,7 +89,7 @@ impl Table {
             policy,
             topology: Topology::new(own),
             slots: BTreeMap::new(),
-            lsps: BTreeMap::new(),
+            lsps: Lsps::default(),
             own_filters: 0,
             unannounced: Vec::new(),
             changed: false,
@@ -131,47 +126,6 @@ impl Table {
 
     pub fn remove_own(&mut self, source: Source, filter: &Filter) {
         self.edit(filter, |old| old.source == source, None);
-    }
-
-    /// Replaces what an LSP holds by the values of its FlowSpec TLVs, and returns the malformed
-    /// entries that it did not hold before.
-    pub fn set_lsp(
-        &mut self,
-        level: Level,
-        lsp: LspId,
-        tlvs: &[impl AsRef<[u8]>],
-    ) -> Vec<Malformed> {
-        let mut new = LspContent::default();
-        for entry in tlvs
-            .iter()
-            .flat_map(|value| tlv::decode(value.as_ref(), &self.codes))
-        {
-            match entry {
-                Err(malformed) if new.malformed.contains(&malformed) => {}
-                Err(malformed) => new.malformed.push(malformed),
-                Ok(entry) => {
-                    let source = Source::Isis(Learned::new(level, lsp, entry.leaked_from));
-                    let rules = entry.rules.iter();
-                    new.rules.extend(
-                        rules.map(|rule| (rule.filter.clone(), Candidate::new(source, rule))),
-                    );
-                }
-            }
-        }
-
-        let old = self.lsps.remove(&(level, lsp)).unwrap_or_default();
-        for (filter, gone) in old.rules.difference(&new.rules) {
-            self.edit(filter, |candidate| candidate == gone, None);
-        }
-        for (filter, arrived) in new.rules.difference(&old.rules) {
-            self.edit(filter, |_| false, Some(*arrived));
-        }
-        let mut fresh = new.malformed.clone();
-        fresh.retain(|entry| !old.malformed.contains(entry));
-        if !tlvs.is_empty() {
-            self.lsps.insert((level, lsp), new);
-        }
-        fresh
     }
 
     fn edit(
@@ -272,42 +226,40 @@ impl Table {
     /// Every candidate in order of precedence, less the further copies of a winning rule that
     /// two levels or two leakers make.
     pub fn verdicts(&self) -> impl Iterator<Item = (&Filter, &Candidate, Verdict)> {
-        self.outcomes().flat_map(
-            move |Outcome {
-                      filter,
-                      slot,
-                      winner,
-                      has_place,
-                  }| {
-                slot.candidates
-                    .iter()
-                    .filter_map(move |(candidate, validity)| {
-                        let verdict = match (winner, self.refusal(filter, slot, candidate)) {
-                            (Some(winner), _) if winner == candidate && has_place => {
-                                Verdict::InForce
-                            }
-                            (Some(winner), _) if winner == candidate => {
-                                Verdict::Refused(Refusal::MaxRules)
-                            }
-                            (Some(winner), _) if self.is_copy(candidate, winner) => return None,
-                            _ if *validity != Validity::Valid => {
-                                self.topology.explain(filter, candidate, *validity)
-                            }
-                            (_, Some(refusal)) => Verdict::Refused(refusal),
-                            (winner, None) => Verdict::Superseded(winner?.source),
-                        };
-                        Some((filter, candidate, verdict))
-                    })
-            },
-        )
+        self.outcomes().flat_map(move |outcome| {
+            let candidates = outcome.slot.candidates.iter();
+            candidates.filter_map(move |(candidate, validity)| {
+                Some((
+                    outcome.filter,
+                    candidate,
+                    self.verdict(outcome, candidate, *validity)?,
+                ))
+            })
+        })
     }
 
-    /// The entries that are ignored, and where they are.
-    pub fn malformed(&self) -> impl Iterator<Item = (Source, &Malformed)> {
-        self.lsps.iter().flat_map(|(&(level, lsp), content)| {
-            let source = Source::Isis(Learned::new(level, lsp, None));
-            content.malformed.iter().map(move |entry| (source, entry))
-        })
+    fn verdict(
+        &self,
+        outcome: Outcome<'_>,
+        candidate: &Candidate,
+        validity: Validity,
+    ) -> Option<Verdict> {
+        let filter = outcome.filter;
+        Some(
+            match (
+                outcome.winner,
+                self.refusal(filter, outcome.slot, candidate),
+            ) {
+                (Some(winner), _) if winner == candidate && outcome.has_place => Verdict::InForce,
+                (Some(winner), _) if winner == candidate => Verdict::Refused(Refusal::MaxRules),
+                (Some(winner), _) if self.is_copy(candidate, winner) => return None,
+                _ if validity != Validity::Valid => {
+                    self.topology.explain(filter, candidate, validity)
+                }
+                (_, Some(refusal)) => Verdict::Refused(refusal),
+                (winner, None) => Verdict::Superseded(winner?.source),
+            },
+        )
     }
 
     /// The first originator of rules from `source`.
@@ -380,6 +332,7 @@ impl Table {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Outcome<'a> {
     filter: &'a Filter,
     slot: &'a Slot,

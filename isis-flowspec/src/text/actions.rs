@@ -215,6 +215,7 @@ fn unknown(word: Word<'_>) -> Diagnostic {
         "pass" | "permit" | "allow" => error.help("did you mean `accept`?"),
         "sample" | "terminal" => error.help(format!("did you mean `action {}`?", word.text)),
         "strict" | "leak" => error.help(format!("did you mean `with {}`?", word.text)),
+        "match" => error.help("each rule needs a line of its own"),
         "rt" => word.error("a route target belongs to VPN FlowSpec, which is not supported"),
         _ if super::line::component(word).is_some() => error.help("components go before `then`"),
         _ => error

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use isis_flowspec::table::{Announcer, Invalid, Policy, Refusal, Source, Table, Verdict};
+use isis_flowspec::table::{
+    Announcer, Invalid, MOST_LEARNED, Policy, Refusal, Source, Table, Verdict,
+};
 use isis_flowspec::tlv::{self, CodePoints, LeakedFrom};
 use isis_proto::Level::{self, L1, L2};
 use isis_proto::{
@@ -283,6 +285,43 @@ fn a_malformed_entry_is_reported_once_and_shown_while_it_stays() {
     );
     table.set_lsp(L2, lsp, &values[1..]);
     assert_eq!(table.malformed().count(), 0);
+}
+
+#[test]
+fn rules_beyond_what_the_table_keeps_wait_and_displace_none() {
+    const EACH: usize = 1000;
+    let policy = Policy {
+        max_rules: usize::MAX,
+        ..Policy::default()
+    };
+    let mut table = table(Levels::L2, policy);
+    hear(&mut table, 1, &[DISCARD]);
+    let lsp =
+        |number: usize| NodeId::from(system(100 + (number / 256) as u8)).fragment(number as u8);
+    let mut host = value("match source 0.0.0.0 then discard", None);
+    for number in (0..MOST_LEARNED / EACH).rev() {
+        let hosts = (number * EACH..).take(EACH).map(|address| {
+            host[7..11].copy_from_slice(&(address as u32).to_be_bytes());
+            host.clone()
+        });
+        table.set_lsp(L2, lsp(number), &Vec::from_iter(hosts));
+    }
+    assert_eq!(table.filters(), MOST_LEARNED);
+    assert!(table.overflowing().eq([lsp(0)]));
+
+    let (earlier, changed) = (
+        "match destination 10.0.0.1/32 then discard",
+        "match destination 10.1.2.3/32 then mark 1",
+    );
+    hear(&mut table, 1, &[earlier, changed]);
+    assert_eq!(in_force(&table), [changed]);
+
+    table.set_lsp(L2, lsp(7), &[[0; 0]; 0]);
+    assert_eq!(in_force(&table), [earlier, changed]);
+    assert_eq!(
+        (table.overflowing().len(), table.filters()),
+        (0, MOST_LEARNED - EACH + 2)
+    );
 }
 
 /// LSPs with room for a number of items in each level.

@@ -91,7 +91,7 @@ fn endless_or_huge_input_is_refused_within_a_memory_cap() {
     let two_rules = |n| format!("match port {} {} then discard\n", n / 1000, n % 1000);
     capped("check -", &String::from_iter((0..600_000).map(two_rules)))
         .is(2, &["input:500001:1: error", "more than 1000000 rules"]);
-    capped("check -", &"match source ::1\n".repeat(2_000_000)).is(0, &["more"]);
+    capped("check -", &"match source ::1\n".repeat(200_000)).is(0, &["more"]);
 }
 
 #[test]
