@@ -16,6 +16,7 @@ mod listener;
 pub mod metrics;
 mod netlink;
 mod review;
+mod secret;
 pub mod snapshot;
 mod store;
 mod top;

@@ -2,14 +2,16 @@
 
 use std::collections::HashSet;
 use std::fmt;
-use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use isis_flowspec::OffsetEncoding;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::socket::MAX_SECRET_LEN;
+use crate::secret::Secret;
 
 const PORT: u16 = 179;
 const MAX_PEERS: usize = 256;
@@ -164,20 +166,8 @@ impl Config {
 
 impl PeerConfig {
     fn read_secret(&mut self, base: &Path) -> Result<(), String> {
-        let Some(path) = self.secret_file.take().map(|path| base.join(path)) else {
-            return Ok(());
-        };
-        if self.secret.is_some() {
-            return Err("give `secret` or `secret-file`, not both".into());
-        }
-        let mut text = String::new();
-        std::fs::File::open(&path)
-            .and_then(|file| file.take(4096).read_to_string(&mut text))
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        let line = text
-            .trim_start_matches('\u{feff}')
-            .trim_end_matches(['\r', '\n']);
-        self.secret = Some(Secret(line.into()));
+        let file = self.secret_file.take().map(|path| base.join(path));
+        self.secret = Secret::given(self.secret.as_ref(), file.as_deref())?;
         Ok(())
     }
 
@@ -207,7 +197,7 @@ impl PeerConfig {
                 "`hold-time` must be 0 or at least 3",
             ),
             (
-                !(1..=Secret::MAX_LEN).contains(&secret_length),
+                !(1..=MAX_SECRET_LEN).contains(&secret_length),
                 "a secret has 1 to 80 bytes",
             ),
             (
@@ -235,34 +225,6 @@ impl PeerConfig {
             .map(|(_, fault)| fault.into())
             .chain(host_bits)
             .collect()
-    }
-}
-
-/// A TCP-MD5 key.
-#[derive(Clone, PartialEq, Eq)]
-pub(super) struct Secret(String);
-
-impl Secret {
-    /// The kernel's limit.
-    pub const MAX_LEN: usize = 80;
-
-    pub fn bytes(&self) -> &[u8] {
-        self.0.as_bytes()
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret")
-    }
-}
-
-impl<'de> Deserialize<'de> for Secret {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // Serde's own message would quote the value.
-        let text = String::deserialize(deserializer);
-        text.map(Self)
-            .map_err(|_| de::Error::custom("`secret` must be in quotes"))
     }
 }
 

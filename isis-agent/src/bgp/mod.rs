@@ -3,6 +3,7 @@
 //! `message`, `session` and `rib` do no I/O. `peer` runs them as one task a peer, and
 //! [`Speaker`] keeps those tasks in step with the configuration.
 
+mod allowance;
 mod config;
 mod fuzz;
 mod link;

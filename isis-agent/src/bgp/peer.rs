@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 
+use super::allowance::Allowance;
 use super::config::Settings;
 use super::link::Link;
 use super::message::{Open, Reason, Table, Update, UpdateContext};
@@ -60,32 +61,6 @@ impl Side {
 }
 
 type Dial = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
-
-/// So many uses in each period.
-pub struct Allowance {
-    period: Duration,
-    renews: Instant,
-    used: u32,
-}
-
-impl Allowance {
-    pub fn new(period: Duration) -> Self {
-        Self {
-            period,
-            renews: Instant::now(),
-            used: 0,
-        }
-    }
-
-    /// Uses `count`, and says whether any of `limit` is left.
-    pub fn spend(&mut self, count: u32, limit: u32, now: Instant) -> bool {
-        if self.renews <= now {
-            (self.renews, self.used) = (now + self.period, 0);
-        }
-        self.used = self.used.saturating_add(count);
-        self.used <= limit
-    }
-}
 
 pub struct Peer {
     address: IpAddr,

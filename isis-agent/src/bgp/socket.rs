@@ -7,7 +7,11 @@ use std::os::fd::{AsFd, AsRawFd};
 use socket2::{Domain, SockAddr, SockAddrStorage, SockRef};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::config::{Secret, SessionSettings};
+use super::config::SessionSettings;
+use crate::secret::Secret;
+
+/// The kernel's limit.
+pub const MAX_SECRET_LEN: usize = 80;
 
 /// Linux's `struct tcp_md5sig`.
 #[repr(C)]
@@ -17,7 +21,7 @@ struct Md5Sig {
     prefix_len: u8,
     key_len: u16,
     ifindex: i32,
-    key: [u8; Secret::MAX_LEN],
+    key: [u8; MAX_SECRET_LEN],
 }
 
 /// Makes the kernel sign every segment to `peer` and drop every unsigned one from it. Without a
@@ -36,7 +40,7 @@ pub fn set_secret(socket: &impl AsFd, peer: IpAddr, secret: Option<&Secret>) -> 
         prefix_len: 0,
         key_len: secret.len() as u16,
         ifindex: 0,
-        key: [0; Secret::MAX_LEN],
+        key: [0; MAX_SECRET_LEN],
     };
     let key = option.key.get_mut(..secret.len());
     key.ok_or(io::ErrorKind::InvalidInput)?

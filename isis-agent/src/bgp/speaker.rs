@@ -11,10 +11,12 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use super::config::{Config, Secret, Settings};
-use super::peer::{Allowance, Channels, Order, Peer, Report};
+use super::allowance::Allowance;
+use super::config::{Config, Settings};
+use super::peer::{Channels, Order, Peer, Report};
 use super::{Batch, SessionStatus, socket};
 use crate::listener::Listener;
+use crate::secret::Secret;
 
 /// How long shutting down waits for the peers to be told.
 const FAREWELL: Duration = Duration::from_secs(2);

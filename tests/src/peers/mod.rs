@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 pub use exabgp::ExaBgp;
 pub use gobgp::GoBgp;
+use isis_agent::control::{Client, Request};
+use isis_agent::snapshot::{RuleState, Status};
 pub use raw::RawPeer;
 use serde_json::Value;
 
@@ -126,8 +128,14 @@ impl Chain {
     }
 
     fn installed(&self) -> usize {
-        let count = self.edge.show("status")["rules"]["installed"].as_u64();
-        count.expect("a count of installed rules") as usize
+        // Starting a command for each look would take the CPU from what is being timed.
+        let client = Client::new(Some(&self.edge.path("control.sock")));
+        let status: Status = client.request(&Request::Status).expect("the edge answers");
+        status
+            .rules
+            .get(&RuleState::Installed)
+            .copied()
+            .unwrap_or(0)
     }
 }
 

@@ -33,9 +33,9 @@ pub struct Tally {
     pub kills: usize,
 }
 
-/// Half of the agents are never killed, so that whatever they leak adds up.
+/// A third of the agents, with some of each role, are never killed, so that whatever they leak adds up.
 pub fn is_spared(node: NodeId) -> bool {
-    node.is_multiple_of(2)
+    node % 3 == 1
 }
 
 pub struct Storm<'a> {
