@@ -87,6 +87,12 @@ impl Tree<'_> {
             DATA,
         )?;
 
+        self.copy(
+            "packaging/wireshark/isis-flowspec.lua",
+            "usr/share/isis-agent/isis-flowspec.lua",
+            DATA,
+        )?;
+
         output(Command::new(binary).arg("generate").arg(self.work))?;
         for page in files_under(&self.work.join("man"))? {
             self.compress(&page, &format!("usr/share/man/man1/{}", file_name(&page)))?;

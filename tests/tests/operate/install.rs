@@ -59,6 +59,7 @@ fn live_with(package: &mut Command) {
         "cd /usr/share
          ls fish/vendor_completions.d/isis-agent.fish zsh/vendor-completions/_isis-agent
          ls doc/isis-agent/docs/configuration.md doc/isis-agent/examples/alerts.yml
+         ls isis-agent/isis-flowspec.lua
          bash -c '. bash-completion/completions/isis-agent && complete -p isis-agent'
          [ ! -e /run/isis-agent ]
          echo \"{LINK}{DATAPLANE}{others}\" >>/etc/isis-agent/config.toml
