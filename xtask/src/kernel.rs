@@ -1,7 +1,8 @@
 //! `cargo xtask test --kernel`: the dataplane's tests on one of Debian's kernels, under QEMU.
 //!
 //! The guest has no disk and no network. Its initramfs holds the tests, the agent, the tools that
-//! they run and the libraries of all these.
+//! they run and the libraries of all these. QEMU, BusyBox and the kernel are unpacked and not
+//! installed, since installing them can displace other packages.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -12,9 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::shell::{cargo, output, run, target_dir};
 
-const TOOLS: [&str; 7] = [
-    "ip", "tc", "ethtool", "bpftool", "setpriv", "setarch", "busybox",
-];
+const TOOLS: [&str; 6] = ["ip", "tc", "ethtool", "bpftool", "setpriv", "setarch"];
 /// Each after those that it needs.
 const MODULES: [&str; 6] = ["veth", "llc", "stp", "bridge", "sch_ingress", "cls_bpf"];
 const PASSED: &str = "guest: the tests passed";
@@ -22,33 +21,37 @@ const MOST_SECONDS: &str = "3600";
 
 /// What differs between architectures.
 pub struct Machine {
-    pub packages: [&'static str; 3],
+    package: &'static str,
     debian: &'static str,
-    qemu: [&'static str; 3],
+    qemu: &'static str,
+    board: &'static str,
     console: &'static str,
 }
 
 impl Machine {
     pub fn like_this_one() -> Result<Self> {
-        let (package, debian, qemu, console) = match std::env::consts::ARCH {
+        let (package, debian, qemu, board, console) = match std::env::consts::ARCH {
             "x86_64" => (
                 "qemu-system-x86",
                 "amd64",
-                ["qemu-system-x86_64", "-machine", "pc"],
+                "qemu-system-x86_64",
+                "pc",
                 "ttyS0",
             ),
             "aarch64" => (
                 "qemu-system-arm",
                 "arm64",
-                ["qemu-system-aarch64", "-machine", "virt"],
+                "qemu-system-aarch64",
+                "virt",
                 "ttyAMA0",
             ),
             other => bail!("Debian has no cloud kernel for {other}"),
         };
         Ok(Self {
-            packages: [package, "busybox-static", "xz-utils"],
+            package,
             debian,
             qemu,
+            board,
             console,
         })
     }
@@ -56,15 +59,22 @@ impl Machine {
     /// `filters` are passed to the test harness.
     pub fn test(&self, version: &str, filters: &[String]) -> Result<()> {
         let work = target_dir().join("kernels");
-        let kernel = self.fetch(version, &work)?;
-        let initramfs = initramfs(&kernel, &work, filters)?;
+        let kernel = self.newest(version)?;
+        let kernel = unpack(work.join(&kernel), || Ok(vec![kernel]))?;
+        let tools = unpack(work.join("tools"), || self.tools())?;
+        let initramfs = initramfs(&kernel, &tools, &work, filters)?;
+        let libraries = ["usr/lib", "lib"]
+            .map(|folder| tools.join(format!("{folder}/{}-linux-gnu", std::env::consts::ARCH)));
+        let firmware =
+            ["qemu", "seabios"].map(|name| ["-L".into(), tools.join("usr/share").join(name)]);
         let mut guest = Command::new("timeout")
+            .env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?)
             .args(["--foreground", MOST_SECONDS])
-            .args(self.qemu)
-            .args(
-                "-accel tcg -cpu max -smp 4 -m 3G -nic none -display none -serial stdio -no-reboot"
-                    .split(' '),
-            )
+            .arg(tools.join("usr/bin").join(self.qemu))
+            .args(firmware.concat())
+            .args(["-machine", self.board])
+            .args("-accel tcg -cpu max -smp 4 -m 3G -nodefaults -display none".split(' '))
+            .args(["-serial", "stdio", "-no-reboot"])
             .args([
                 "-append",
                 &format!("console={} quiet panic=-1", self.console),
@@ -89,8 +99,8 @@ impl Machine {
         Ok(())
     }
 
-    /// Unpacks Debian's newest kernel of `version`, and returns its folder.
-    fn fetch(&self, version: &str, work: &Path) -> Result<PathBuf> {
+    /// The package of Debian's newest kernel of `version`.
+    fn newest(&self, version: &str) -> Result<String> {
         let pattern = format!(
             r"^linux-image-{}\.[0-9].*-cloud-{}$",
             version.replace('.', r"\."),
@@ -110,29 +120,64 @@ impl Machine {
         let package = package
             .with_context(|| format!("apt knows no Linux {version}; try `apt-get update`"))?;
 
-        let folder = work.join(package);
-        if !folder.exists() {
-            eprintln!("Downloading {package}, without installing it");
-            let draft = fresh(work.join("draft"))?;
-            run(Command::new("apt-get")
-                .args(["-qq", "download", package])
-                .current_dir(&draft))?;
-            let deb = find(&draft, "*.deb")?.context("apt downloaded nothing")?;
-            run(Command::new("dpkg-deb").arg("-x").args([&deb, &draft]))?;
-            fs::remove_file(deb)?;
-            fs::rename(draft, &folder)?;
-        }
-        Ok(folder)
+        Ok(package.to_owned())
+    }
+
+    /// The packages of QEMU and BusyBox, and those that they need and this machine lacks.
+    fn tools(&self) -> Result<Vec<String>> {
+        let mut plan = Command::new("apt-get");
+        plan.args([
+            "--simulate",
+            "install",
+            "--reinstall",
+            "--no-install-recommends",
+        ]);
+        let plan = output(plan.args([
+            self.package,
+            "qemu-system-data",
+            "seabios",
+            "busybox-static",
+        ]))?;
+        Ok(plan
+            .lines()
+            .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next())
+            .map(String::from)
+            .collect())
     }
 }
 
-fn initramfs(kernel: &Path, work: &Path, filters: &[String]) -> Result<PathBuf> {
+/// Fills `folder` with the files of Debian's `packages`, unless it exists.
+fn unpack(folder: PathBuf, packages: impl FnOnce() -> Result<Vec<String>>) -> Result<PathBuf> {
+    if !folder.exists() {
+        let (packages, draft) = (packages()?, fresh(folder.with_file_name("draft"))?);
+        eprintln!(
+            "Unpacking into {}: {}",
+            folder.display(),
+            packages.join(" ")
+        );
+        let script = r#"apt-get -qq download "$@"; for deb in *.deb; do dpkg-deb -x "$deb" .; rm "$deb"; done"#;
+        run(Command::new("sh")
+            .args(["-ec", script, "unpack"])
+            .args(packages)
+            .current_dir(&draft))?;
+        fs::rename(draft, &folder)?;
+    }
+    Ok(folder)
+}
+
+fn initramfs(kernel: &Path, tools: &Path, work: &Path, filters: &[String]) -> Result<PathBuf> {
     let root = fresh(work.join("root"))?;
     for folder in ["bin", "dev", "modules", "proc", "sys", "tmp"] {
         fs::create_dir(root.join(folder))?;
     }
     add_program(&build_tests()?, "dataplane", &root)?;
     add_program(&target_dir().join("debug/isis-agent"), "isis-agent", &root)?;
+    let busybox = ["bin/busybox", "usr/bin/busybox"].map(|path| tools.join(path));
+    add_program(
+        &busybox[usize::from(!busybox[0].exists())],
+        "busybox",
+        &root,
+    )?;
     for tool in TOOLS {
         let places =
             ["/usr/sbin", "/usr/bin", "/sbin", "/bin"].map(|folder| Path::new(folder).join(tool));
@@ -155,7 +200,7 @@ fn initramfs(kernel: &Path, work: &Path, filters: &[String]) -> Result<PathBuf> 
     }
     let init = format!(
         "#!/bin/busybox sh
-        busybox --install -s /bin
+        /bin/busybox --install -s /bin
         export PATH=/bin ISIS_AGENT=/bin/isis-agent
         mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
         for module in /modules/*; do insmod $module; done
@@ -165,7 +210,7 @@ fn initramfs(kernel: &Path, work: &Path, filters: &[String]) -> Result<PathBuf> 
         filters.join(" ")
     );
     fs::write(root.join("init"), init)?;
-    let pack = "chmod +x init; find . | busybox cpio -o -H newc >../initramfs";
+    let pack = "chmod +x init; find . | bin/busybox cpio -o -H newc >../initramfs";
     run(Command::new("sh").args(["-ec", pack]).current_dir(&root))?;
     fs::remove_dir_all(root)?;
     Ok(work.join("initramfs"))

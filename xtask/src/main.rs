@@ -95,9 +95,8 @@ fn perform(task: Task) -> Result<()> {
             kernel: Some(version),
             cargo_arguments,
         } => {
-            let machine = kernel::Machine::like_this_one()?;
-            setup::ensure(&[DEMO, &["bpftool"], &machine.packages])?;
-            machine.test(&version, &cargo_arguments)
+            setup::ensure(&[DEMO, &["bpftool", "xz-utils"]])?;
+            kernel::Machine::like_this_one()?.test(&version, &cargo_arguments)
         }
         Task::Test {
             kernel: None,
