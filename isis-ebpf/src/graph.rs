@@ -15,7 +15,7 @@ pub const MAX_BYTES: usize = 1 << 27;
 /// Readable bytes past the end, so that a node at any masked offset is in bounds.
 pub const SLACK: usize = 256;
 /// The most nodes that one [`Graph::search`] visits, besides a [`Vectors`] node.
-const STEPS_A_SEARCH: usize = 16;
+const STEPS_A_SEARCH: usize = 12;
 /// The longest bit vector of a [`Vectors`] node, in 64-bit words.
 pub const MAX_VECTOR_WORDS: usize = 16;
 

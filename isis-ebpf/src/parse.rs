@@ -56,10 +56,19 @@ pub enum Parsed {
 }
 
 /// An IP packet as the classifier and the actions see it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Packet {
     pub key: Key,
+}
+
+impl Default for Packet {
+    #[inline(always)]
+    fn default() -> Self {
+        Self {
+            key: Key([forget(0); _]),
+        }
+    }
 }
 
 impl Packet {

@@ -22,7 +22,7 @@ pub struct Config {
     #[serde(deserialize_with = "filters")]
     pub protect: Vec<Filter>,
     pub unparsable: Unparsable,
-    #[serde(deserialize_with = "duration")]
+    #[serde(deserialize_with = "crate::config::duration")]
     pub restart_hold: Duration,
 }
 
@@ -94,9 +94,4 @@ fn filters<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Filter>, D::Error>
         }
     }
     Ok(filters)
-}
-
-fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    humantime::parse_duration(&String::deserialize(input)?)
-        .map_err(|error| D::Error::custom(format!("{error}; write a time such as \"60s\"")))
 }

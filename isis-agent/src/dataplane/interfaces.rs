@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{error, info, warn};
 
 use super::config::Mode;
-use super::netlink::{Link, Netlink};
+use super::network::{Link, Network};
 use super::pins::{LINK, Pins, numbered};
 use super::program::Attachable;
 use super::sys::detach_link;
@@ -83,7 +83,7 @@ impl Interfaces {
         &mut self,
         names: &[String],
         mode: Mode,
-        netlink: &mut Netlink,
+        network: &mut Network,
         pins: &Pins,
     ) -> Result<()> {
         for name in names {
@@ -91,23 +91,23 @@ impl Interfaces {
             let failed = |status: &InterfaceStatus| {
                 status.name == *name && status.state == InterfaceState::Failed
             };
-            if let Some(link) = netlink.link_named(name)?
+            if let Some(link) = network.link_named(name)?
                 && !self.status.iter().any(failed)
             {
                 self.filter(&link, mode, pins)?;
             }
         }
         (self.names, self.mode) = (Some(names.to_vec()), mode);
-        self.refresh(netlink, pins)
+        self.refresh(network, pins)
     }
 
-    pub fn refresh(&mut self, netlink: &mut Netlink, pins: &Pins) -> Result<()> {
+    pub fn refresh(&mut self, network: &mut Network, pins: &Pins) -> Result<()> {
         let Some(names) = self.names.clone() else {
             return Ok(());
         };
         let (mut all, mut wanted) = (Vec::new(), BTreeSet::new());
         for name in names {
-            let link = netlink.link_named(&name)?;
+            let link = network.link_named(&name)?;
             let (state, problem) =
                 match link.as_ref().map(|link| self.filter(link, self.mode, pins)) {
                     None => (InterfaceState::Missing, None),
@@ -141,7 +141,7 @@ impl Interfaces {
             .filter(|index| !wanted.contains(index))
         {
             self.filtered.remove(&index);
-            release(index, netlink, pins)?;
+            release(index, network, pins)?;
         }
         Ok(())
     }
@@ -288,9 +288,9 @@ impl Interfaces {
 }
 
 /// Takes our programs off an interface, which may be gone, and removes its pin.
-pub fn release(index: u32, netlink: &mut Netlink, pins: &Pins) -> Result<()> {
+pub fn release(index: u32, network: &mut Network, pins: &Pins) -> Result<()> {
     let pin = numbered(LINK, index);
-    if let Some(link) = netlink.link(index)? {
+    if let Some(link) = network.link(index)? {
         remove_companion(&link.name);
     }
     detach_link(&pins.path(&pin)).context("cannot detach the XDP program")?;

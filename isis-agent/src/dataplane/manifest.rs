@@ -13,6 +13,8 @@ use bytes::{Buf, BufMut};
 use isis_ebpf::maps::Slot;
 use isis_flowspec::{Actions, Dscp, Family, Filter, OffsetEncoding, Rate, Redirect, Rule};
 
+use super::pins::{self, Pins};
+
 /// The version of everything in the pin folder that one run leaves for the next.
 pub const FORMAT: u32 = 1;
 pub const FIELDS: [&str; 3] = ["format", "rules", "octets"];
@@ -32,6 +34,31 @@ mod flag {
 }
 
 const HEADER: usize = size_of::<[u32; FIELDS.len()]>();
+
+/// What an earlier run left in force.
+#[derive(Default)]
+pub struct Inheritance {
+    pub rules: Vec<Rule>,
+    pub slots: Vec<Slot>,
+    /// After a crash in the middle of a switch, the slots of both sets.
+    pub maybe_in_use: Vec<Slot>,
+}
+
+impl Inheritance {
+    pub fn read(pins: &Pins) -> Result<Self> {
+        let mut earlier = Self::default();
+        for name in [pins::MANIFEST, pins::NEXT_MANIFEST] {
+            if pins.path(name).exists() {
+                let map = pins.array(name)?;
+                let mut bytes = vec![0_u8; map.element_size()];
+                map.read(0, &mut bytes)?;
+                (earlier.rules, earlier.slots) = decode(&bytes)?;
+                earlier.maybe_in_use.extend(&earlier.slots);
+            }
+        }
+        Ok(earlier)
+    }
+}
 
 pub fn encode(rules: &[Rule], slots: &[Slot]) -> Vec<u8> {
     let mut out = vec![0; HEADER];
@@ -86,7 +113,7 @@ pub fn encode(rules: &[Rule], slots: &[Slot]) -> Vec<u8> {
     out
 }
 
-pub fn decode(mut bytes: &[u8]) -> Result<(Vec<Rule>, Vec<Slot>)> {
+fn decode(mut bytes: &[u8]) -> Result<(Vec<Rule>, Vec<Slot>)> {
     let format = bytes.try_get_u32_ne()?;
     if format != FORMAT {
         bail!("its format is {format}, and this release reads format {FORMAT}");

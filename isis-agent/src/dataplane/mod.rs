@@ -7,7 +7,7 @@ mod blob;
 mod config;
 mod interfaces;
 mod manifest;
-mod netlink;
+mod network;
 mod next_hops;
 mod pins;
 mod program;
@@ -32,7 +32,8 @@ use rustc_hash::FxHashMap;
 pub use self::config::{Config, Mode, Unparsable};
 use self::interfaces::Interfaces;
 pub use self::interfaces::{InterfaceState, InterfaceStatus};
-use self::netlink::Netlink;
+use self::manifest::Inheritance;
+use self::network::Network;
 pub use self::next_hops::NextHopStatus;
 use self::next_hops::NextHops;
 use self::pins::Pins;
@@ -80,13 +81,13 @@ impl Dataplane {
             .take_map(pins::SAMPLES)
             .context("no map for samples")?;
         let sources = Sources {
-            changes: Netlink::changes()?,
+            changes: Network::changes()?,
             samples: samples.try_into()?,
             logs: EbpfLogger::init_with_logger(programs.maps(), ProgramLog)?,
         };
         let shared = Shared {
             pins: Arc::clone(&pins),
-            netlink: Netlink::open()?,
+            network: Network::open()?,
             interfaces: Interfaces::new(programs)?,
             next_hops: NextHops::open(&pins)?,
             samples: Samples::new(pins.array(pins::CONTROL)?),
@@ -141,7 +142,7 @@ impl Dataplane {
         shared.interfaces.configure(
             &config.interfaces,
             config.mode,
-            &mut shared.netlink,
+            &mut shared.network,
             &self.pins,
         )?;
         shared.refresh()
@@ -333,9 +334,9 @@ pub fn detach(config: &Config) -> Result<bool> {
         return Ok(false);
     }
     program::check_privileges()?;
-    let (pins, mut netlink) = (Pins::open(&config.pin_dir)?, Netlink::open()?);
+    let (pins, mut network) = (Pins::open(&config.pin_dir)?, Network::open()?);
     for index in pins.numbers(pins::LINK)? {
-        interfaces::release(index, &mut netlink, &pins)?;
+        interfaces::release(index, &mut network, &pins)?;
     }
     pins.remove_all().map(|()| true)
 }
@@ -359,29 +360,4 @@ fn start_clean(pins: &Pins) -> String {
         "cannot take over the filter pinned in {}; `isis-agent detach` removes it",
         pins.folder().display()
     )
-}
-
-/// What an earlier run left in force.
-#[derive(Default)]
-struct Inheritance {
-    rules: Vec<Rule>,
-    slots: Vec<Slot>,
-    /// After a crash in the middle of a switch, the slots of both sets.
-    maybe_in_use: Vec<Slot>,
-}
-
-impl Inheritance {
-    fn read(pins: &Pins) -> Result<Self> {
-        let mut earlier = Self::default();
-        for name in [pins::MANIFEST, pins::NEXT_MANIFEST] {
-            if pins.path(name).exists() {
-                let map = pins.array(name)?;
-                let mut bytes = vec![0_u8; map.element_size()];
-                map.read(0, &mut bytes)?;
-                (earlier.rules, earlier.slots) = manifest::decode(&bytes)?;
-                earlier.maybe_in_use.extend(&earlier.slots);
-            }
-        }
-        Ok(earlier)
-    }
 }

@@ -3,9 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
-};
+use rtnetlink::packet_core::NLM_F_CREATE;
 use rtnetlink::packet_route::link::{
     InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
@@ -16,8 +14,8 @@ use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use rtnetlink::sys::Socket;
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
+
+use crate::netlink::{Changes, Netlink};
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -48,35 +46,22 @@ pub struct Neighbour {
     pub is_current: bool,
 }
 
-pub struct Netlink {
-    socket: Socket,
-    sequence: u32,
-}
+pub struct Network(Netlink);
 
-impl Netlink {
+impl Network {
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        Ok(Self {
-            socket,
-            sequence: 0,
-        })
+        Netlink::open().map(Self)
     }
 
-    /// A socket that becomes readable whenever a link, route or neighbour changes.
-    pub fn changes() -> io::Result<Socket> {
+    /// Becomes readable whenever a link, route or neighbour changes.
+    pub fn changes() -> io::Result<Changes> {
         use libc::{RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK, RTNLGRP_NEIGH};
-        let socket = Self::open()?.socket;
-        for group in [
+        Changes::subscribe(&[
             RTNLGRP_LINK,
             RTNLGRP_NEIGH,
             RTNLGRP_IPV4_ROUTE,
             RTNLGRP_IPV6_ROUTE,
-        ] {
-            socket.add_membership(group)?;
-        }
-        socket.set_non_blocking(true)?;
-        Ok(socket)
+        ])
     }
 
     pub fn link_named(&mut self, name: &str) -> io::Result<Option<Link>> {
@@ -205,32 +190,13 @@ impl Netlink {
     pub fn prompt(&mut self, interface: u32, address: IpAddr) -> io::Result<()> {
         let mut order = neighbour(interface, address);
         order.header.flags = NeighbourFlags::Use;
-        self.ask(Message::NewNeighbour(order), NLM_F_CREATE | NLM_F_ACK)
+        self.ask(Message::NewNeighbour(order), NLM_F_CREATE)
             .map(drop)
     }
 
     /// The one answer to `message`; `None` for a bare acknowledgement.
     fn ask(&mut self, message: Message, flags: u16) -> io::Result<Option<Message>> {
-        self.sequence = self.sequence.wrapping_add(1);
-        let mut header = NetlinkHeader::default();
-        (header.flags, header.sequence_number) = (NLM_F_REQUEST | flags, self.sequence);
-        let mut request = NetlinkMessage::new(header, NetlinkPayload::InnerMessage(message));
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        self.socket.send(&bytes, 0)?;
-        loop {
-            // The kernel has answered by the time that `send` returns.
-            let (bytes, _) = self.socket.recv_from_full()?;
-            let answer =
-                NetlinkMessage::<Message>::deserialize(&bytes).map_err(io::Error::other)?;
-            match answer.payload {
-                _ if answer.header.sequence_number != self.sequence => {}
-                NetlinkPayload::InnerMessage(message) => return Ok(Some(message)),
-                NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
-                _ => return Ok(None),
-            }
-        }
+        Ok(self.0.request(message, flags)?.pop())
     }
 }
 

@@ -9,7 +9,7 @@ use isis_ebpf::maps::{MAX_NEXT_HOPS, NextHop};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::netlink::Netlink;
+use super::network::Network;
 use super::pins::{NEXT_HOPS, Pins};
 
 /// Half the map, so that an old and a new rule set fit together. Further targets do not resolve.
@@ -114,13 +114,13 @@ impl NextHops {
     /// `before_tc` is called before the map first leads a packet to the TC companion.
     pub fn refresh(
         &mut self,
-        netlink: &mut Netlink,
+        network: &mut Network,
         is_filtered: impl Fn(u32) -> bool,
         mut before_tc: impl FnMut(),
     ) -> Result<()> {
         for (&target, tracked) in &mut self.targets {
             let mut status = unresolved(target);
-            let hop = resolve(netlink, &is_filtered, &mut status).unwrap_or_else(|problem| {
+            let hop = resolve(network, &is_filtered, &mut status).unwrap_or_else(|problem| {
                 status.problem = Some(format!("{problem:#}"));
                 blank(target)
             });
@@ -182,16 +182,16 @@ fn blank(target: IpAddr) -> NextHop {
 
 /// Fills in `status` as far as it gets.
 fn resolve(
-    netlink: &mut Netlink,
+    network: &mut Network,
     is_filtered: impl Fn(u32) -> bool,
     status: &mut NextHopStatus,
 ) -> Result<NextHop> {
-    let route = netlink.route(status.target).context("no route")?;
+    let route = network.route(status.target).context("no route")?;
     anyhow::ensure!(
         route.is_unicast,
         "it is this host's own address, or no single host's"
     );
-    let link = netlink
+    let link = network
         .link(route.interface)?
         .context("the route's interface is gone")?;
     let via = route.gateway.unwrap_or(status.target);
@@ -200,9 +200,9 @@ fn resolve(
     anyhow::ensure!(link.is_running, "the route's interface is down");
 
     // Redirected packets bypass the stack, so nothing else would keep the neighbour fresh.
-    let neighbour = netlink.neighbour(link.index, via)?;
+    let neighbour = network.neighbour(link.index, via)?;
     if !neighbour.is_current {
-        netlink
+        network
             .prompt(link.index, via)
             .context("cannot start neighbour discovery")?;
     }

@@ -10,14 +10,14 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use rtnetlink::sys::Socket;
 use tracing::warn;
 
 use super::interfaces::Interfaces;
-use super::netlink::Netlink;
+use super::network::Network;
 use super::next_hops::NextHops;
 use super::pins::Pins;
 use super::samples::Samples;
+use crate::netlink::Changes;
 
 /// Everything is looked at this often even without news, since a neighbour goes stale in silence.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ const SAMPLES_A_ROUND: usize = 4096;
 /// What both the watcher and a change of rules work on.
 pub struct Shared {
     pub pins: Arc<Pins>,
-    pub netlink: Netlink,
+    pub network: Network,
     pub interfaces: Interfaces,
     pub next_hops: NextHops,
     pub samples: Samples,
@@ -40,10 +40,10 @@ pub struct Shared {
 impl Shared {
     /// Asks the kernel how things are now. No news is parsed, so none can be missed.
     pub fn refresh(&mut self) -> Result<()> {
-        self.interfaces.refresh(&mut self.netlink, &self.pins)?;
+        self.interfaces.refresh(&mut self.network, &self.pins)?;
         let filtered = self.interfaces.filtered();
         let is_filtered = |index| filtered.contains(&index);
-        self.next_hops.refresh(&mut self.netlink, is_filtered, || {
+        self.next_hops.refresh(&mut self.network, is_filtered, || {
             self.interfaces.set_companion(true)
         })?;
         self.update_companion();
@@ -57,7 +57,7 @@ impl Shared {
 }
 
 pub struct Sources {
-    pub changes: Socket,
+    pub changes: Changes,
     pub samples: RingBuf<MapData>,
     pub logs: EbpfLogger<ProgramLog>,
 }
@@ -116,7 +116,7 @@ fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
         }
 
         let started = Instant::now();
-        discard_news(&sources.changes);
+        sources.changes.clear();
         sources.logs.flush();
         let mut shared = shared.lock().unwrap_or_else(PoisonError::into_inner);
         for _ in 0..SAMPLES_A_ROUND {
@@ -141,16 +141,6 @@ fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
         drop(shared);
         // However many next hops there are, they take a fifth of a CPU at most.
         std::thread::sleep(PAUSE.max(started.elapsed() * 4).min(REFRESH_INTERVAL));
-    }
-}
-
-/// Empties the socket, but gives up on one that fills as fast.
-fn discard_news(changes: &Socket) {
-    for _ in 0..4096 {
-        let received = changes.recv(&mut &mut [0; 1][..], 0);
-        if received.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock) {
-            break;
-        }
     }
 }
 

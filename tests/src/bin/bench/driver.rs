@@ -42,7 +42,7 @@ impl Driver {
         }
         let mut map =
             Array::<_, Trace>::try_from(ebpf.map_mut("trace").expect("a map")).expect("an array");
-        map.set(0, &*memory, 0).expect("storing the trace");
+        map.set(0, memory, 0).expect("storing the trace");
 
         let suffix = if frags { "_frags" } else { "" };
         let [name, empty] = ["driver", "empty"].map(|stem| format!("{stem}{suffix}"));
