@@ -270,8 +270,21 @@ impl Engine {
                     added.len()
                 ));
             }
+            warnings.extend(self.survivors(&ids, &pending.undo));
+            warnings.extend(self.install_failure().map(|why| format!("warning: {why}")));
             let _ = pending.reply.send(Ok(Changed { ids, warnings }));
         }
+    }
+
+    /// Warnings for the withdrawn rules among `ids` whose filter another source keeps in force.
+    fn survivors(&self, ids: &[RuleId], undo: &Undo) -> impl Iterator<Item = String> {
+        let edited = undo.before.iter().take(ids.len()).map(|(filter, _)| filter);
+        let withdrawn = edited.filter(|filter| self.store.get(filter.id()).is_none());
+        let survivors = withdrawn.filter_map(|filter| self.enforcer.get(filter));
+        survivors.take(MOST_WARNINGS).map(|rule| {
+            let id = rule.id();
+            format!("warning: `{rule}` is still in force; `show rules --id {id}` says from where")
+        })
     }
 
     /// Expiry needs no disk: the journal holds the time, so a restart comes to the same end. It is

@@ -213,10 +213,7 @@ impl Engine {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let failure = self
-            .enforcer
-            .failure()
-            .map(|why| format!("the last install failed, so older rules are in force: {why}"));
+        let failure = self.install_failure();
         let waiting = self.announcer.waiting();
         let full = (waiting > 0)
             .then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
@@ -229,6 +226,13 @@ impl Engine {
         .into_iter()
         .flatten()
         .collect()
+    }
+
+    pub(super) fn install_failure(&self) -> Option<String> {
+        let why = self.enforcer.failure()?;
+        Some(format!(
+            "the last install failed, so older rules are in force: {why}"
+        ))
     }
 
     pub(super) fn overflow(&self) -> Option<String> {

@@ -46,7 +46,10 @@ fn rules_are_added_replaced_and_withdrawn() {
     );
 
     assert_eq!(agent.cli(&format!("rule del {id}")), id);
-    agent.cli("rule del match port 53");
+    assert_eq!(
+        ask(&agent, "rule del match port 53", "").is(0, &[]).stderr,
+        ""
+    );
     agent.cli("rule del withdraw flow route { match { source 192.0.2.1/32; } }");
     assert_eq!(column(&agent, "source"), ["local"]);
     ask(&agent, "rule del match port 53", "").is(1, &["no such rule"]);

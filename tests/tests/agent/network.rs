@@ -77,6 +77,9 @@ fn a_second_originator_takes_over_and_a_hold_keeps_a_lost_one() {
         ["0000.0000.0001", "0000.0000.0003"]
     );
 
+    edge.cli("rule add --local match source 10.0.0.1 then accept");
+    ask(&edge, "rule del match source 10.0.0.1", "").is(0, &["then mark 1` is still in force"]);
+
     a.ip("link set right down");
     wait_until("the first is lost", || {
         edge.show("status")["levels"][0]["reachable_systems"] == 2
