@@ -7,6 +7,7 @@ use core::marker::PhantomData;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::forget;
 use crate::key::{Field, Key, word};
 use crate::maps::Slot;
 
@@ -15,7 +16,7 @@ pub const MAX_BYTES: usize = 1 << 27;
 /// Readable bytes past the end, so that a node at any masked offset is in bounds.
 pub const SLACK: usize = 256;
 /// The most nodes that one [`Graph::search`] visits, besides a [`Vectors`] node.
-const STEPS_A_SEARCH: usize = 12;
+const STEPS_A_SEARCH: usize = 7;
 /// The longest bit vector of a [`Vectors`] node, in 64-bit words.
 pub const MAX_VECTOR_WORDS: usize = 16;
 
@@ -131,8 +132,15 @@ pub struct Table {
     pub first: u64,
     pub cells: u32,
     /// The word is shifted left and then right by these.
-    pub up: u16,
-    pub down: u16,
+    pub up: u8,
+    pub down: u8,
+    /// If not zero, the refs are followed by a word for each cell, with a bit for each value of the
+    /// next [`Table::SIEVE_BITS`] of the key. Where that is clear, the number counts as outside.
+    pub has_sieve: u16,
+}
+
+impl Table {
+    pub const SIEVE_BITS: u32 = 5;
 }
 
 /// A prefix of one 32-bit half of a word of the key, and where it leads. A [`kind::LIST`] node is
@@ -233,7 +241,8 @@ pub struct Vectors {
 pub struct Lookup {
     /// The bits of the field that some candidate looks at.
     pub mask: u32,
-    /// The offset of one [`Lookup::page`] for each value of the higher bits.
+    /// The offset of one [`Lookup::page`] for each value of the higher bits. If the mask is zero,
+    /// the index of the only vector.
     pub pages: u32,
 }
 
@@ -323,7 +332,7 @@ impl<'a> Graph<'a> {
         self.node(at)
     }
 
-    /// Goes a bounded way from `at`, which for most packets is all the way to a result.
+    /// Goes a bounded way from `at` toward a result.
     #[inline(always)]
     pub fn search(self, mut at: Ref, key: &Key) -> Ref {
         for _ in 0..STEPS_A_SEARCH {
@@ -334,7 +343,7 @@ impl<'a> Graph<'a> {
         }
         // Outside the loop, or the verifier would go through it once for each round.
         if at.kind() == kind::VECTORS {
-            self.vectors(at, key)
+            self.vectors(Ref(forget(at.0.into()) as u32), key)
         } else {
             at
         }
@@ -360,25 +369,42 @@ impl<'a> Graph<'a> {
     #[inline(always)]
     fn table(self, at: Ref, key: &Key) -> Ref {
         let table: &Table = self.node(at);
-        let bits = key.0[at.part()]
-            .wrapping_shl(table.up.into())
-            .wrapping_shr(table.down.into());
-        let cell = bits.wrapping_sub(table.first).min(table.cells.into());
+        let (word, down) = (
+            key.0[at.part()].wrapping_shl(table.up.into()),
+            u32::from(table.down),
+        );
+        let mut cell = word
+            .wrapping_shr(down)
+            .wrapping_sub(table.first)
+            .min(table.cells.into()) as u32;
         // The kind bits are not cleared; aligning the sum drops them.
         const { assert!(kind::TABLE < 4) };
-        self.element(at.0.wrapping_add(size_of::<Table>() as u32), cell as u32)
+        let refs = at.0.wrapping_add(size_of::<Table>() as u32);
+        if table.has_sieve != 0 {
+            let sieve: u32 = self.element(refs, table.cells.wrapping_add(cell).wrapping_add(1));
+            let next_bits = word.wrapping_shr(down.wrapping_sub(Table::SIEVE_BITS)) as u32;
+            if sieve.wrapping_shr(next_bits) & 1 == 0 {
+                cell = table.cells;
+            }
+        }
+        self.element(refs, cell)
     }
 
     #[inline(always)]
     fn list(self, at: Ref, key: &Key) -> Ref {
-        let [list @ .., last]: &[Listed; Listed::MOST] = self.node(at);
+        let list: &[Listed; Listed::MOST] = self.node(at);
         let halves: &[u32; 16] = bytemuck::must_cast_ref(&key.0);
         let bits = u64::from(halves[at.part()]) << 1;
-        let matches = |listed: &&Listed| {
-            let marked = listed.0 >> 31;
-            bits ^ marked <= marked ^ marked.wrapping_sub(1)
-        };
-        Ref(list.iter().find(matches).unwrap_or(last).0 as u32 % (1 << Ref::BITS))
+        // By value: the verifier would follow each of the pointers by itself.
+        let mut found = 0;
+        for &Listed(listed) in list {
+            found = listed;
+            let marked = listed >> 31;
+            if bits ^ marked <= marked ^ marked.wrapping_sub(1) {
+                break;
+            }
+        }
+        Ref(found as u32 % (1 << Ref::BITS))
     }
 
     #[inline(always)]
@@ -422,32 +448,36 @@ impl<'a> Graph<'a> {
             self.vector::<5>(node, key),
             self.vector::<6>(node, key),
         ];
-        let mut live = node.live;
-        for word in 0..MAX_VECTOR_WORDS {
-            if word as u32 == node.words {
-                break;
-            }
-            let shared = vectors
-                .iter()
-                .fold(live, |shared, vector| shared & vector[word]);
-            if shared != 0 {
-                return self.element(
-                    node.targets,
-                    word as u32 * 64 + Vectors::target_index(shared),
-                );
-            }
-            live = u64::MAX;
+        // Unrolled by hand: in a loop LLVM would step seven pointers, all of them on the stack.
+        macro_rules! first_shared {
+            ($($word:literal)*) => {'found: {
+                $(
+                    let live = if $word == 0 { node.live } else { u64::MAX };
+                    let shared = vectors.iter().fold(live, |shared, vector| shared & vector[$word]);
+                    if shared != 0 {
+                        break 'found ($word, shared);
+                    }
+                    if node.words as usize == $word + 1 {
+                        return node.no;
+                    }
+                )*
+                return node.no;
+            }};
         }
-        node.no
+        let (word, shared): (u32, _) = first_shared!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
+        self.element(node.targets, word * 64 + Vectors::target_index(shared))
     }
 
     #[inline(always)]
     fn vector<const N: usize>(self, node: &Vectors, key: &Key) -> &'a [u64; MAX_VECTOR_WORDS] {
         let (field, lookup) = (Vectors::FIELDS[N], &node.lookups[N]);
-        let value = (key.0[field.word] >> field.shift) as u32 & lookup.mask;
-        let page: u32 = self.element(lookup.pages, value >> 8);
-        let cell = (value & 0xff) >> (page >> Lookup::COARSENESS_SHIFT);
-        let index = *self.at::<u16, 2>(page.wrapping_add(cell * 2));
-        self.at::<_, 8>(node.pool.wrapping_add(u32::from(index) * 8))
+        let mut index = lookup.pages;
+        if lookup.mask != 0 {
+            let value = (key.0[field.word] >> field.shift) as u32 & lookup.mask;
+            let page: u32 = self.element(lookup.pages, value >> 8);
+            let cell = (value & 0xff) >> (page >> Lookup::COARSENESS_SHIFT);
+            index = (*self.at::<u16, 2>(page.wrapping_add(cell * 2))).into();
+        }
+        self.at::<_, 8>(node.pool.wrapping_add(index.wrapping_mul(8)))
     }
 }

@@ -1,6 +1,6 @@
 //! What the agent and the program share. The names of these fields are what `bpftool` prints.
 //!
-//! [`RuleRecord`], [`RuleCounters`], [`Totals`], [`NextHop`] and [`Order`] are pinned and
+//! [`RuleRecord`], [`Counter`], [`Budget`], [`Totals`], [`NextHop`] and [`Order`] are pinned and
 //! pass from one release's program to the next: they are part of the pinned format.
 
 use bytemuck::{Pod, Zeroable};
@@ -32,7 +32,7 @@ impl Slot {
         self.0 % SEGMENT_SLOTS as u32
     }
 
-    /// The index of the counters for `cpu` in their segment.
+    /// The index of the counters and the budget for `cpu` in their segment.
     #[inline(always)]
     pub const fn index_on(self, cpu: u32) -> u32 {
         cpu.wrapping_mul(SEGMENT_SLOTS as u32) | self.index()
@@ -74,18 +74,45 @@ pub struct RuleRecord {
 
 const _: () = assert!(size_of::<RuleRecord>() == 64);
 
-/// One CPU's share of a rule's counts and budgets.
+/// The packets of a rule that one CPU has passed, or has dropped.
 ///
-/// A segment's are in a plain array, CPU after CPU. A per-CPU array would keep a pointer for each
-/// element, and reading that is a second cache miss.
+/// With many rules a packet's cost is its cache misses. So the two are apart, as most rules use one,
+/// and lie in a plain array, CPU after CPU: a per-CPU array has a pointer to read for each element.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct RuleCounters {
+pub struct Counter {
     pub packets: u64,
     /// By the length in the IP header.
     pub bytes: u64,
+}
+
+/// What a rule has matched: the sum of its [`Counter`]s.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RuleCounts {
+    pub packets: u64,
+    pub bytes: u64,
     pub dropped: u64,
-    /// Until then a budget is known to be spent, and this CPU need not look at it.
+}
+
+impl RuleCounts {
+    pub fn add(&mut self, passed: Counter, dropped: Counter) {
+        self.packets = self
+            .packets
+            .wrapping_add(passed.packets)
+            .wrapping_add(dropped.packets);
+        self.bytes = self
+            .bytes
+            .wrapping_add(passed.bytes)
+            .wrapping_add(dropped.bytes);
+        self.dropped = self.dropped.wrapping_add(dropped.packets);
+    }
+}
+
+/// What one CPU knows of a rule's budgets.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Budget {
+    /// Until then one of them is spent, and this CPU need not look at it.
     pub blocked_until: u64,
     /// What is left of the last purchase from the byte and the packet budget.
     pub credit: [u32; 2],

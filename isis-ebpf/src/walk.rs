@@ -5,7 +5,7 @@ use core::ops::DerefMut;
 use crate::forget;
 use crate::graph::{Chain, Graph, Ref, action, kind};
 use crate::limit::{self, Clock};
-use crate::maps::{RuleActions, RuleCounters, Slot};
+use crate::maps::{Budget, Counter, RuleActions, Slot};
 use crate::parse::{Packet, Parsed};
 
 /// The most rules that one packet meets by `continue`.
@@ -19,7 +19,8 @@ pub trait RuleState {
 
     /// Nanoseconds since some fixed time.
     fn now(&self) -> u64;
-    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>>;
+    fn counter(&self, slot: Slot, dropped: bool) -> Option<impl DerefMut<Target = Counter>>;
+    fn budget(&self, slot: Slot) -> Option<impl DerefMut<Target = Budget>>;
     /// The actions, and the clocks of the byte and the packet budget.
     fn record(&self, slot: Slot) -> Option<(&RuleActions, [Self::Clock<'_>; 2])>;
     fn is_captured(&self, slot: Slot) -> bool;
@@ -157,37 +158,39 @@ impl Walk {
 /// [`fate::BROKEN`] or zero.
 #[inline(always)]
 pub fn count(hit: Ref, length: u32, state: &impl RuleState) -> u32 {
-    let Some(mut counters) = state.counters(hit.slot()) else {
+    let limited = hit.has(action::LIMIT_BYTES | action::LIMIT_PACKETS);
+    let dropped = hit.has(action::DISCARD) || limited && over_limit(hit, length, state);
+    let Some(mut counter) = state.counter(hit.slot(), dropped) else {
         return fate::BROKEN;
     };
-    counters.packets += 1;
-    counters.bytes += u64::from(length);
-    let limited = hit.has(action::LIMIT_BYTES | action::LIMIT_PACKETS);
-    if hit.has(action::DISCARD) || limited && over_limit(hit, length, &mut counters, state) {
-        counters.dropped += 1;
-        return fate::DROP;
-    }
-    0
+    counter.packets += 1;
+    counter.bytes += u64::from(length);
+    if dropped { fate::DROP } else { 0 }
 }
 
 #[inline(always)]
-fn over_limit(hit: Ref, length: u32, counters: &mut RuleCounters, state: &impl RuleState) -> bool {
+fn over_limit(hit: Ref, length: u32, state: &impl RuleState) -> bool {
+    let Some(mut budget) = state.budget(hit.slot()) else {
+        return false;
+    };
+    // Read before the clock is asked, so that a cache miss and that call overlap.
+    let blocked_until = budget.blocked_until;
     let now = state.now();
-    now < counters.blocked_until || cannot_pay(hit, length, counters, now, state)
+    now < blocked_until || cannot_pay(hit, length, &mut budget, now, state)
 }
 
 #[inline(never)]
 fn cannot_pay(
     hit: Ref,
     length: u32,
-    counters: &mut RuleCounters,
+    budget: &mut Budget,
     now: u64,
     state: &impl RuleState,
 ) -> bool {
     let Some((actions, [byte_clock, packet_clock])) = state.record(hit.slot()) else {
         return false;
     };
-    let [byte_credit, packet_credit] = &mut counters.credit;
+    let [byte_credit, packet_credit] = &mut budget.credit;
     let mut paid = Ok(());
     if hit.has(action::LIMIT_PACKETS) {
         paid = limit::pay(packet_credit, &packet_clock, now, actions.packet_price);
@@ -197,7 +200,7 @@ fn cannot_pay(
         paid = limit::pay(byte_credit, &byte_clock, now, cost);
     }
     if let Err(until) = paid {
-        counters.blocked_until = until;
+        budget.blocked_until = until;
     }
     paid.is_err()
 }

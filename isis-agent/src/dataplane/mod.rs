@@ -24,9 +24,10 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use aya_log::EbpfLogger;
+pub use isis_ebpf::maps::RuleCounts;
 use isis_ebpf::maps::Slot;
 use isis_flowspec::compile::{Policy, compile, record};
-use isis_flowspec::{Rule, RuleId};
+use isis_flowspec::{Redirect, Rule, RuleId};
 use rustc_hash::FxHashMap;
 
 pub use self::config::{Config, Mode, Unparsable};
@@ -40,7 +41,6 @@ use self::pins::Pins;
 use self::program::{Attachable, Filter, Object, Staged};
 use self::samples::Samples;
 pub use self::samples::{CapturedPacket, Verdict};
-pub use self::slots::RuleCounts;
 use self::slots::{Newcomer, Slots};
 pub use self::status::{Status, Totals};
 use self::sys::RawArray;
@@ -94,7 +94,7 @@ impl Dataplane {
             copies: false,
         };
         let mut dataplane = Self {
-            slots: Slots::open(&pins, earlier.maybe_in_use.into_iter())
+            slots: Slots::open(Arc::clone(&pins), &object, &earlier.maybe_in_use)
                 .with_context(|| start_clean(&pins))?,
             totals: pins.array(pins::TOTALS)?,
             watcher: Watcher::start(shared, sources)?,
@@ -218,6 +218,11 @@ impl Dataplane {
         }
         shared.update_companion();
 
+        let recorded_hops = if targets.is_empty() {
+            Vec::new()
+        } else {
+            self.slots.next_hops()?
+        };
         let mut old = self.rules.iter().zip(&self.rule_slots).peekable();
         let (mut kept, mut newcomers) = (Vec::with_capacity(rules.len()), Vec::new());
         for rule in rules {
@@ -226,14 +231,11 @@ impl Dataplane {
                 .is_some()
             {}
             let before = old.next_if(|(old, _)| old.filter == rule.filter);
-            let next_hop = rule
-                .actions
-                .redirect
-                .map(|redirect| shared.next_hops.key(redirect.target));
+            let next_hop = redirect_of(rule).map(|redirect| shared.next_hops.key(redirect.target));
             // A rule whose target there was no room for is written again, in case there is now.
             let unchanged = before.filter(|(old, slot)| {
                 old.actions == rule.actions
-                    && next_hop.is_none_or(|key| self.slots.next_hop(**slot) == Some(key))
+                    && next_hop.is_none_or(|key| recorded_hops[slot.0 as usize] == key)
             });
             kept.push(unchanged.map(|(_, slot)| *slot));
             if unchanged.is_none() {
@@ -245,10 +247,7 @@ impl Dataplane {
             }
         }
         drop(shared);
-        let mut new = self
-            .slots
-            .allocate(&newcomers, &self.pins, &self.object)?
-            .into_iter();
+        let mut new = self.slots.allocate(&newcomers, &self.object)?.into_iter();
         Ok(kept
             .into_iter()
             .filter_map(|slot| slot.or_else(|| new.next()))
@@ -266,7 +265,7 @@ impl Dataplane {
         shared.copies = copies;
         shared.update_companion();
         drop(shared);
-        self.slots.keep_only(&self.rule_slots, &self.pins)
+        self.slots.keep_only(&self.rule_slots)
     }
 
     /// The counts of the rules in force that have matched anything.
@@ -341,17 +340,19 @@ pub fn detach(config: &Config) -> Result<bool> {
     pins.remove_all().map(|()| true)
 }
 
+/// A discard leaves nothing to redirect.
+fn redirect_of(rule: &Rule) -> Option<Redirect> {
+    rule.actions.redirect.filter(|_| !rule.actions.discards())
+}
+
 /// The targets of `rules`, and whether any of them copies.
 fn redirects(rules: &[Rule]) -> (BTreeSet<IpAddr>, bool) {
-    let all = rules
-        .iter()
-        .filter(|rule| !rule.actions.discards())
-        .filter_map(|rule| rule.actions.redirect);
+    let all = || rules.iter().filter_map(redirect_of);
     (
-        all.clone()
+        all()
             .map(|redirect| redirect.target.to_canonical())
             .collect(),
-        { all }.any(|redirect| redirect.copy),
+        all().any(|redirect| redirect.copy),
     )
 }
 

@@ -11,13 +11,19 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use super::sys::RawArray;
 
 /// Maps that pass from one run to the next, each under its name in the program.
-pub const LASTING: [&str; 6] = [FILTER, RULES, COUNTERS, TOTALS, NEXT_HOPS, ORDERS];
+pub const LASTING: [&str; 8] = [
+    FILTER, RULES, PASSED, DROPPED, BUDGETS, TOTALS, NEXT_HOPS, ORDERS,
+];
+/// Arrays of maps, with one for each segment of slots.
+pub const SEGMENTED: [&str; 4] = [RULES, PASSED, DROPPED, BUDGETS];
 /// Maps that each run makes anew.
 pub const FRESH: [&str; 4] = [CURRENT_GRAPH, CONTROL, SAMPLES, LOGS];
 
 pub const FILTER: &str = "filter";
 pub const RULES: &str = "rules";
-pub const COUNTERS: &str = "counters";
+pub const PASSED: &str = "passed";
+pub const DROPPED: &str = "dropped";
+pub const BUDGETS: &str = "budgets";
 pub const TOTALS: &str = "totals";
 pub const NEXT_HOPS: &str = "next_hops";
 pub const ORDERS: &str = "orders";
@@ -29,7 +35,7 @@ pub const GRAPH: &str = "graph";
 pub const MANIFEST: &str = "manifest";
 pub const NEXT_MANIFEST: &str = "manifest_next";
 pub const PROGRAM: &str = "program";
-/// With an interface's index after it, as [`RULES`] and [`COUNTERS`] have a segment's.
+/// With an interface's index after it, as each of [`SEGMENTED`] has a segment's.
 pub const LINK: &str = "link";
 
 /// The pin folder, locked against other agents for as long as this lives.
@@ -118,6 +124,14 @@ impl Pins {
         Ok(numbers)
     }
 
+    /// The pin in [`RULES`] is made first and removed last, so it shows whether any part is there.
+    pub fn remove_segment(&self, segment: u32) -> Result<()> {
+        SEGMENTED
+            .iter()
+            .rev()
+            .try_for_each(|stem| self.remove(&numbered(stem, segment)))
+    }
+
     /// Removes our maps and programs, and the folder if nobody else has put anything there.
     pub fn remove_all(self) -> Result<()> {
         // The manifests go first, so that a run after an interruption inherits no rule.
@@ -128,10 +142,8 @@ impl Pins {
         {
             self.remove(name)?;
         }
-        for stem in [RULES, COUNTERS] {
-            for number in self.numbers(stem)? {
-                self.remove(&numbered(stem, number))?;
-            }
+        for segment in self.numbers(RULES)? {
+            self.remove_segment(segment)?;
         }
         let _ = fs::remove_dir(&self.folder);
         Ok(())

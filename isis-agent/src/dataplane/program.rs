@@ -123,7 +123,7 @@ impl Object {
         loader.load(OBJECT).context("cannot make the filter's maps")
     }
 
-    /// A segment for `rules` or `counters`, the arrays of maps that the program calls `outer`.
+    /// A segment for `outer`, which is one of [`pins::SEGMENTED`].
     pub fn create_segment(&self, outer: &str, name: &str) -> Result<RawArray> {
         let inner = self.parsed.maps.get(outer).and_then(aya_obj::Map::inner);
         let Some(ref map @ aya_obj::Map::Btf(ref typed)) = inner else {
@@ -134,7 +134,7 @@ impl Object {
             btf: self.btf.as_fd(),
             types: [typed.def.btf_key_type_id, typed.def.btf_value_type_id],
         };
-        let copies = if outer == pins::COUNTERS {
+        let copies = if outer != pins::RULES {
             possible_cpus()?
         } else {
             1
@@ -153,7 +153,7 @@ impl Attachable {
         for name in pins::FRESH {
             pins.remove(name)?;
         }
-        for name in [pins::RULES, pins::COUNTERS]
+        for name in pins::SEGMENTED
             .into_iter()
             .filter(|name| !pins.path(name).exists())
         {

@@ -199,18 +199,6 @@ impl RawArray {
         }
     }
 
-    /// Takes a map out of an array of maps, if one is there.
-    pub fn clear(&self, index: u32) -> io::Result<()> {
-        let mut attr = zeroed();
-        attr.__bindgen_anon_2.map_fd = self.fd();
-        attr.__bindgen_anon_2.key = &raw const index as u64;
-        // SAFETY: an array's key is a `u32`.
-        match unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &mut attr) } {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(()),
-        }
-    }
-
     /// # Safety
     /// `keys` and `values` must each point at `count` elements.
     unsafe fn batch(

@@ -26,6 +26,8 @@ use isis_ebpf::walk::{Fate, RuleState, Walk, count, fate, root};
 
 use crate::maps::Maps;
 
+/// Before `bpf_loop` takes over, which costs a packet more and the verifier less.
+const SEARCHES: usize = 3;
 /// The most that `bpf_loop` allows. The graph is acyclic and ends every search far sooner.
 const MAX_ROUNDS: u32 = 1 << 23;
 
@@ -54,7 +56,13 @@ pub fn isis_filter(ctx: XdpContext) -> u32 {
     }
     // SAFETY: `memory` came from `graph_memory`.
     let graph = unsafe { maps::graph(memory) };
-    let at = graph.search(root(graph, &packet, parsed), &packet.key);
+    let mut at = root(graph, &packet, parsed);
+    for _ in 0..SEARCHES {
+        at = graph.search(at, &packet.key);
+        if at.is_result() {
+            break;
+        }
+    }
 
     let is_plain = || {
         at.kind() == kind::HIT

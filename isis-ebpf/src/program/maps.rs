@@ -14,7 +14,7 @@ use isis_ebpf::graph::{Graph, Header};
 use isis_ebpf::key::Key;
 use isis_ebpf::limit::Clock;
 use isis_ebpf::maps::{
-    Control, MAX_NEXT_HOPS, MAX_SEGMENTS, NextHop, Order, RuleActions, RuleCounters, RuleRecord,
+    Budget, Control, Counter, MAX_NEXT_HOPS, MAX_SEGMENTS, NextHop, Order, RuleActions, RuleRecord,
     SEGMENT_SLOTS, Sample, Slot, Totals,
 };
 use isis_ebpf::walk::RuleState;
@@ -30,12 +30,20 @@ pub static FILTER: ProgramArray<1> = ProgramArray::new();
 #[btf_map(name = "current_graph")]
 static CURRENT_GRAPH: ArrayOfMaps<Array<Header, 1>, 1> = ArrayOfMaps::new();
 
-/// The agent makes these two. It gives a segment of counters room for all CPUs.
-#[btf_map(name = "rules")]
-static RULES: ArrayOfMaps<Array<RuleRecord, SEGMENT_SLOTS>, MAX_SEGMENTS> = ArrayOfMaps::new();
+/// The agent makes these, and gives the segments of all but `rules` room for every CPU.
+type Segments<T> = ArrayOfMaps<Array<T, SEGMENT_SLOTS>, MAX_SEGMENTS>;
 
-#[btf_map(name = "counters")]
-static COUNTERS: ArrayOfMaps<Array<RuleCounters, SEGMENT_SLOTS>, MAX_SEGMENTS> = ArrayOfMaps::new();
+#[btf_map(name = "rules")]
+static RULES: Segments<RuleRecord> = ArrayOfMaps::new();
+
+#[btf_map(name = "passed")]
+static PASSED: Segments<Counter> = ArrayOfMaps::new();
+
+#[btf_map(name = "dropped")]
+static DROPPED: Segments<Counter> = ArrayOfMaps::new();
+
+#[btf_map(name = "budgets")]
+static BUDGETS: Segments<Budget> = ArrayOfMaps::new();
 
 #[btf_map(name = "totals")]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
@@ -98,6 +106,18 @@ fn record(slot: Slot) -> Option<*mut RuleRecord> {
     RULES.get_value_ptr_mut(slot.segment(), &slot.index())
 }
 
+/// This CPU's element for `slot`.
+#[inline(always)]
+fn own<T>(segments: &'static Segments<T>, slot: Slot) -> Option<&'static mut T> {
+    // SAFETY: no other CPU uses the element, and a program is not interrupted by another run of itself.
+    unsafe {
+        let index = slot.index_on(bpf_get_smp_processor_id());
+        segments
+            .get_value_ptr_mut(slot.segment(), &index)
+            .map(|element| &mut *element)
+    }
+}
+
 /// A clock in a map value that all CPUs share.
 pub struct SharedClock(*mut u64);
 
@@ -143,12 +163,19 @@ impl RuleState for Maps {
     }
 
     #[inline(always)]
-    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>> {
-        // SAFETY: the helper has no preconditions.
-        let cpu = unsafe { bpf_get_smp_processor_id() };
-        let counters = COUNTERS.get_value_ptr_mut(slot.segment(), &slot.index_on(cpu))?;
-        // SAFETY: the value is this CPU's.
-        Some(unsafe { &mut *counters })
+    fn counter(&self, slot: Slot, dropped: bool) -> Option<impl DerefMut<Target = Counter>> {
+        // The kernel inlines a lookup only if the instruction always has the same map, so the
+        // compiler must not merge the two.
+        if dropped {
+            own(&DROPPED, slot)
+        } else {
+            core::hint::black_box(own(&PASSED, slot))
+        }
+    }
+
+    #[inline(always)]
+    fn budget(&self, slot: Slot) -> Option<impl DerefMut<Target = Budget>> {
+        own(&BUDGETS, slot)
     }
 
     #[inline(always)]

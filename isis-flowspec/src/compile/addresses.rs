@@ -41,6 +41,17 @@ impl Entry {
             continues,
         }
     }
+
+    /// Whether its addresses leave it a good share of all traffic. Few such pairs of prefixes exist.
+    pub fn is_wide(&self) -> bool {
+        const MOST_BITS: u32 = 4;
+        self.prefixes
+            .iter()
+            .flatten()
+            .map(|prefix| u32::from(prefix.length()))
+            .sum::<u32>()
+            <= MOST_BITS
+    }
 }
 
 impl Builder<'_> {

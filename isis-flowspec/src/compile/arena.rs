@@ -39,6 +39,14 @@ impl Target {
     }
 }
 
+/// What a [`Table`] holds for the numbers from `first` on.
+pub struct Cells {
+    pub first: u64,
+    pub targets: Vec<Target>,
+    /// Empty, or a word for each target.
+    pub sieve: Vec<u32>,
+}
+
 pub struct Arena {
     words: Vec<u64>,
     overflowed: bool,
@@ -98,25 +106,23 @@ impl Arena {
         )
     }
 
-    /// Takes the bits of the key in `window`, which lie in one word, as a number. `cells` are for
-    /// the numbers from `first` on.
-    pub fn table(
-        &mut self,
-        window: Range<u32>,
-        first: u64,
-        cells: &[Target],
-        outside: Target,
-    ) -> Target {
-        let (up, down) = ((window.start % 64) as u16, 64 - window.len() as u16);
+    /// Takes the bits of the key in `window`, which lie in one word, as a number.
+    pub fn table(&mut self, window: Range<u32>, cells: &Cells, outside: Target) -> Target {
         let table = Table {
-            first,
-            cells: cells.len() as u32,
-            up,
-            down,
+            first: cells.first,
+            cells: cells.targets.len() as u32,
+            up: (window.start % 64) as u8,
+            down: 64 - window.len() as u8,
+            has_sieve: (!cells.sieve.is_empty()).into(),
         };
         let at = self.node(kind::TABLE, window.start as usize / 64, table);
-        let all = cells.iter().copied().chain([outside]);
-        self.add(&all.clone().map(|cell| cell.at).collect::<Vec<_>>());
+        let all = cells.targets.iter().copied().chain([outside]);
+        let refs = all.clone().map(|cell| bytemuck::cast(cell.at));
+        self.add(
+            &refs
+                .chain(cells.sieve.iter().copied())
+                .collect::<Vec<u32>>(),
+        );
         Target::before(at, all)
     }
 

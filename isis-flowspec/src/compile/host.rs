@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use isis_ebpf::graph::kind;
 use isis_ebpf::limit::RULE_BURST;
-use isis_ebpf::maps::{RuleActions, RuleCounters, Slot};
+use isis_ebpf::maps::{Budget, Counter, RuleActions, RuleCounts, Slot};
 use isis_ebpf::parse::{Cursor, Packet, Parsed};
 use isis_ebpf::walk::{Fate, RuleState, Walk, root};
 
@@ -60,8 +60,14 @@ impl HostFilter {
         }
     }
 
-    pub fn counters(&self, rule: usize) -> RuleCounters {
-        *self.state.slots[rule].counters.borrow()
+    pub fn counters(&self, rule: usize) -> RuleCounts {
+        let [passed, dropped] = self.state.slots[rule]
+            .counters
+            .each_ref()
+            .map(|counter| *counter.borrow());
+        let mut counts = RuleCounts::default();
+        counts.add(passed, dropped);
+        counts
     }
 
     pub fn compiled(&self) -> &Compiled {
@@ -87,7 +93,9 @@ impl HostFilter {
 struct SlotState {
     actions: RuleActions,
     clocks: [Cell<u64>; 2],
-    counters: RefCell<RuleCounters>,
+    /// Of passed and of dropped packets.
+    counters: [RefCell<Counter>; 2],
+    budget: RefCell<Budget>,
 }
 
 struct State {
@@ -103,10 +111,14 @@ impl RuleState for State {
         self.now
     }
 
-    fn counters(&self, slot: Slot) -> Option<impl DerefMut<Target = RuleCounters>> {
-        let counters = self.slots.get(slot.0 as usize)?.counters.borrow_mut();
+    fn counter(&self, slot: Slot, dropped: bool) -> Option<impl DerefMut<Target = Counter>> {
+        let counters = &self.slots.get(slot.0 as usize)?.counters;
         self.met.borrow_mut().push(slot.0 as usize);
-        Some(counters)
+        Some(counters[usize::from(dropped)].borrow_mut())
+    }
+
+    fn budget(&self, slot: Slot) -> Option<impl DerefMut<Target = Budget>> {
+        Some(self.slots.get(slot.0 as usize)?.budget.borrow_mut())
     }
 
     fn record(&self, slot: Slot) -> Option<(&RuleActions, [&Cell<u64>; 2])> {

@@ -3,7 +3,7 @@
 //! FlowSpec orders rules by destination, then source, then the rest, and the graph follows it:
 //! [`addresses`] finds the longest destination and, under that, the longest source; [`fields`]
 //! picks among the rules with those two prefixes. Each part is built after the part that it falls
-//! back to, and only points there, so no rule is ever copied and the size is linear in the rules.
+//! back to, and only points there, so the size is linear in the rules.
 
 mod addresses;
 mod arena;
@@ -19,10 +19,12 @@ use isis_ebpf::graph::{Graph, Header, MAX_BYTES, Ref, SLACK, action};
 use isis_ebpf::key::Field;
 use isis_ebpf::limit::price;
 use isis_ebpf::maps::{RuleActions, RuleRecord, Slot};
+use rustc_hash::FxHashMap;
 
 use self::addresses::Entry;
 use self::arena::{Arena, Target};
 use self::clause::Clauses;
+use self::fields::Candidate;
 pub use self::host::{HostFilter, Outcome};
 pub use self::shadow::shadowed;
 use self::vectors::Blocks;
@@ -195,6 +197,8 @@ struct Builder<'a> {
     arena: Arena,
     clauses: Clauses<'a>,
     blocks: Blocks,
+    /// By where each starts: its candidates, and where it goes if none matches.
+    wide_groups: FxHashMap<Ref, (Vec<Candidate>, Target)>,
 }
 
 impl Builder<'_> {
@@ -203,6 +207,7 @@ impl Builder<'_> {
             arena: Arena::new(),
             clauses: Clauses::default(),
             blocks: Blocks::new(rules),
+            wide_groups: FxHashMap::default(),
         }
     }
 }

@@ -2,9 +2,11 @@
 //!
 //! A table also checks the bits that all its prefixes share, so those cost no step of their own.
 
-use isis_ebpf::graph::Listed;
+use std::ops::Range;
 
-use super::arena::{Arena, Target};
+use isis_ebpf::graph::{Listed, Table};
+
+use super::arena::{Arena, Cells, Target};
 
 /// Up to this size a table has two cells or more for each prefix, so that most packets need no list.
 /// A larger one would fall out of the cache, and has one cell for every two to four.
@@ -81,34 +83,31 @@ impl Trie<'_> {
                 .count();
             let outside = self.build(&around[..shorter], known, miss);
             let inside = self.build(points, word_end, miss);
-            return self.table(
-                known,
-                word_end,
-                last.number(known, word_end),
-                &[inside],
-                outside,
-            );
+            let cells = Cells {
+                first: last.number(known, word_end),
+                targets: vec![inside],
+                sieve: Vec::new(),
+            };
+            return self.table(known..word_end, &cells, outside);
         }
         let outside = self.build(around, known, miss);
         let depth = (shared + width(inner.len(), longest - shared)).min(word_end);
-        let (first, cells) = self.cells(
+        let mut cells = self.cells(
             inner,
             known,
             depth,
             around.last().map_or(miss, |p| p.target),
         );
-        self.table(known, depth, first, &cells, outside)
+        if inner.len() > cells.targets.len().max(1 << SPARSE_BITS)
+            && depth + Table::SIEVE_BITS <= word_end
+        {
+            cells.sieve = sieve(inner, known, depth, &cells);
+        }
+        self.table(known..depth, &cells, outside)
     }
 
-    /// The first number that the bits from `known` up to `depth` make in any of `points`, and a cell
-    /// for each number from there to the last.
-    fn cells(
-        &mut self,
-        mut points: &[Point],
-        known: u32,
-        depth: u32,
-        miss: Target,
-    ) -> (u64, Vec<Target>) {
+    /// A cell for each number that the bits from `known` up to `depth` make, as far as `points` reach.
+    fn cells(&mut self, mut points: &[Point], known: u32, depth: u32, miss: Target) -> Cells {
         let number = |point: &Point| point.number(known, depth);
         let covered = |point: &Point| 1_usize << depth.saturating_sub(point.length);
         let first = points.iter().map(number).min().unwrap_or(0);
@@ -131,20 +130,36 @@ impl Trie<'_> {
                 points = rest;
             }
         }
-        (first, cells)
+        Cells {
+            first,
+            targets: cells,
+            sieve: Vec::new(),
+        }
     }
 
-    fn table(
-        &mut self,
-        from: u32,
-        to: u32,
-        first: u64,
-        cells: &[Target],
-        outside: Target,
-    ) -> Target {
-        self.arena
-            .table(self.start + from..self.start + to, first, cells, outside)
+    fn table(&mut self, bits: Range<u32>, cells: &Cells, outside: Target) -> Target {
+        self.arena.table(
+            self.start + bits.start..self.start + bits.end,
+            cells,
+            outside,
+        )
     }
+}
+
+/// With more prefixes than cells, nearly every cell has a list. A sieve spares most packets that
+/// match nothing the cache miss of reading it.
+fn sieve(points: &[Point], known: u32, depth: u32, cells: &Cells) -> Vec<u32> {
+    let (mut sieve, finer) = (vec![0; cells.targets.len()], depth + Table::SIEVE_BITS);
+    for point in points {
+        let cell = (point.number(known, depth) - cells.first) as usize;
+        if point.length <= depth {
+            sieve[cell..][..1 << (depth - point.length)].fill(u32::MAX);
+        } else {
+            let bits = 1 << finer.saturating_sub(point.length);
+            sieve[cell] |= ((1 << bits) - 1) << point.number(depth, finer);
+        }
+    }
+    sieve
 }
 
 /// How many bits a table takes for `points` prefixes that have `left` bits to go.

@@ -166,6 +166,12 @@ impl Column {
     }
 
     fn emit(&self, arena: &mut Arena) -> Lookup {
+        if let [(_, only)] = self.runs[..] {
+            return Lookup {
+                mask: 0,
+                pages: only.into(),
+            };
+        }
         let mut cells: Vec<u16> = Vec::new();
         let start = arena.end();
         let mut runs = &self.runs[..];

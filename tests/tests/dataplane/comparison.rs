@@ -4,6 +4,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use isis_agent::dataplane::Config;
 use isis_flowspec::compile::{HostFilter, Policy};
 use isis_flowspec::{Actions, Dscp, Rate, Redirect, Rule};
@@ -290,6 +291,61 @@ fn a_set_too_large_for_bit_vectors_is_still_exact_and_small() {
     let all = compare(&mut kernel, &rules, &packets);
     assert!(all.iter().filter(|expected| expected.dropped).count() > 200);
     assert!(kernel.dataplane.status().table_bytes < 32 << 20);
+}
+
+/// Enough for a table with a sieve, with prefixes that end above, inside and below its bits.
+#[test]
+fn many_prefixes_of_mixed_length_give_the_plain_matchers_verdicts() {
+    let mut generator = Generator::new(
+        9,
+        Shape {
+            rules: 0,
+            addresses: 0,
+            narrow: 0.0,
+        },
+    );
+    let rng = &mut generator.rng;
+    let mut line = |n: u32| {
+        let length = if n % 500 < 2 {
+            rng.random_range(11..16)
+        } else {
+            rng.random_range(16..=32)
+        };
+        let (name, prefix) = match n % 2 {
+            0 => (
+                "source",
+                IpNet::new(IpAddr::V4(rng.random::<u32>().into()), length),
+            ),
+            _ => (
+                "destination",
+                IpNet::new(
+                    IpAddr::V6((1 << 125 | rng.random::<u128>() >> 20).into()),
+                    length + 20,
+                ),
+            ),
+        };
+        format!(
+            "match {name} {} protocol tcp then discard\n",
+            prefix.unwrap().trunc()
+        )
+    };
+    let rules = rules(
+        &((0..40_000).map(&mut line).collect::<String>() + "match source 0.0.0.0/1 then mark 1"),
+    );
+    let mut packets: Vec<_> = (0..3000).map(|_| generator.packet(&rules)).collect();
+    for packet in &mut packets[..1000] {
+        let bit = generator.rng.random_range(0..20);
+        match (&mut packet.source, &mut packet.destination) {
+            (IpAddr::V4(source), _) => *source = (source.to_bits() ^ 1 << bit).into(),
+            (_, IpAddr::V6(destination)) => {
+                *destination = (destination.to_bits() ^ 1 << (76 + bit)).into()
+            }
+            _ => unreachable!("a packet has one family"),
+        }
+    }
+    let all = compare(&mut kernel_with_targets(), &rules, &packets);
+    let dropped = all.iter().filter(|expected| expected.dropped).count();
+    assert!((1500..2700).contains(&dropped), "{dropped}");
 }
 
 #[test]
