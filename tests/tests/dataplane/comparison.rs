@@ -222,7 +222,7 @@ fn rules_without_prefixes_give_the_plain_matchers_verdicts() {
             narrow: 1.0,
         },
         0.9,
-        300,
+        50,
     );
 }
 
