@@ -1,5 +1,6 @@
 //! `cargo xtask fuzz`: the targets of `fuzz/` under libFuzzer.
 
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -47,6 +48,10 @@ pub fn lint() -> Result<()> {
 /// Cargo, once the fuzz crate has the workspace's versions of everything that the two share.
 fn locked_cargo() -> Result<Command> {
     let [from, to] = ["Cargo.lock", "fuzz/Cargo.lock"].map(|path| workspace().join(path));
-    std::fs::copy(from, to).context("cannot copy Cargo.lock into fuzz/")?;
+    let modified = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
+    // After a copy, Cargo asks the registry about libFuzzer again.
+    if modified(&from) > modified(&to) {
+        std::fs::copy(from, to).context("cannot copy Cargo.lock into fuzz/")?;
+    }
     Ok(cargo())
 }
