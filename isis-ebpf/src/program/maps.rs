@@ -108,6 +108,7 @@ fn record(slot: Slot) -> Option<*mut RuleRecord> {
 
 /// This CPU's element for `slot`.
 #[inline(always)]
+#[expect(clippy::mut_from_ref, reason = "the element is the kernel's memory")]
 fn own<T>(segments: &'static Segments<T>, slot: Slot) -> Option<&'static mut T> {
     // SAFETY: no other CPU uses the element, and a program is not interrupted by another run of itself.
     unsafe {
