@@ -113,12 +113,13 @@ fn measure(set: Set, arguments: &Arguments, table: &mut Table) -> Option<Row> {
     let [each, as_set] =
         nftables.map(|figure| figure.map_or(String::new(), |figure| format!("{figure:.0}")));
     let verdict = |holds: bool| if holds { "" } else { ", missed" };
+    let limit = set.limit().map_or(String::new(), |limit| {
+        format!("{limit:.1}{}", verdict(ratio <= limit))
+    });
     table.row(format_args!(
-        "{} | {:.0}% | {ours} | {xdp_filter} | {ratio:.2} | {:.1}{} | {worst} | {worst_ratio:.1}{} | {each} | {as_set} | {:.2}",
+        "{} | {:.0}% | {ours} | {xdp_filter} | {ratio:.2} | {limit} | {worst} | {worst_ratio:.1}{} | {each} | {as_set} | {:.2}",
         set.name(),
         100.0 * hit_count as f64 / trace.len() as f64,
-        set.limit(),
-        verdict(ratio <= set.limit()),
         verdict(worst_ratio <= 4.0),
         mebibytes(kernel.dataplane.status().table_bytes),
     ));

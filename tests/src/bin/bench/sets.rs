@@ -116,11 +116,13 @@ impl Set {
     }
 
     /// The most that a packet may cost, as a share of what it costs xdp-filter.
-    pub fn limit(self) -> f64 {
+    pub fn limit(self) -> Option<f64> {
         match self.kind {
-            Kind::Mitigation { .. } | Kind::Botnet => 0.6,
-            Kind::SourcePrefixes => 0.8,
-            Kind::ClassBench(_) | Kind::NoPrefix | Kind::RateLimits => 1.0,
+            // Only there to show where the cache ends.
+            Kind::Mitigation { .. } if self.size > 10_000 => None,
+            Kind::Mitigation { .. } | Kind::Botnet => Some(0.6),
+            Kind::SourcePrefixes => Some(0.8),
+            Kind::ClassBench(_) | Kind::NoPrefix | Kind::RateLimits => Some(1.0),
         }
     }
 

@@ -93,16 +93,17 @@ impl<'a> Traces<'a> {
     }
 
     /// What an attacker who knew the rules would send: of many packets at and beside the rules,
-    /// the hundredth part that goes furthest through the graph, behind all the headers that we parse.
+    /// the tenth that goes furthest through the graph, behind all the headers that we parse. Fewer
+    /// would stay in the cache.
     pub fn costliest(&mut self) -> Vec<Packet> {
         let mut packets: Vec<_> = (0..10 * PACKETS).map(|_| self.near_miss()).collect();
         packets.sort_by_cached_key(|packet| {
             let visited = self.host.nodes_visited(&packet.frame());
             std::cmp::Reverse(visited.iter().sum::<u32>() + 10 * visited[kind::VECTORS as usize])
         });
-        packets.truncate(packets.len() / 100);
-        let disguised = |_| {
-            let packet = packets.choose(self.rng).expect("a packet").clone();
+        packets.truncate(PACKETS);
+        packets.shuffle(self.rng);
+        let disguised = |packet: Packet| {
             let mut extension = |_| *[0, 43, 51, 60, 135].choose(self.rng).unwrap();
             let extensions = (usize::from(packet.is_fragment())..8)
                 .map(&mut extension)
@@ -114,7 +115,7 @@ impl<'a> Traces<'a> {
                 ..packet
             }
         };
-        (0..PACKETS).map(disguised).collect()
+        packets.into_iter().map(disguised).collect()
     }
 
     fn near_miss(&mut self) -> Packet {
