@@ -42,7 +42,14 @@ pub const LINK: &str = "link";
 #[derive(Debug)]
 pub struct Pins {
     folder: PathBuf,
-    _lock: File,
+    lock: File,
+}
+
+impl Drop for Pins {
+    /// Closing is not enough: a child that another thread is starting has a copy until its `exec`.
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
+    }
 }
 
 impl Pins {
@@ -69,7 +76,7 @@ impl Pins {
         match lock.try_lock() {
             Ok(()) => Ok(Self {
                 folder: folder.to_owned(),
-                _lock: lock,
+                lock,
             }),
             Err(TryLockError::WouldBlock) => bail!(
                 "another isis-agent is running on pin-dir {shown}: stop it first, or give each \
@@ -156,4 +163,22 @@ impl Pins {
 
 pub fn numbered(stem: &str, number: u32) -> String {
     format!("{stem}_{number}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_of_the_descriptor_does_not_keep_the_folder_locked() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [lock, next] = [(); 2].map(|()| File::open(&scratch).unwrap());
+        lock.lock().unwrap();
+        let _inherited = lock.try_clone().unwrap();
+        let folder = scratch.path().to_owned();
+        let pins = Pins { folder, lock };
+        assert!(next.try_lock().is_err());
+        drop(pins);
+        next.try_lock().unwrap();
+    }
 }
