@@ -1,9 +1,10 @@
 //! nftables at the ingress hook, its earliest, timed with real frames over veth.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use isis_lab::filter::Packet;
-use isis_lab::{Namespace, PacketSocket, stdout_of, veth, wait_until};
+use isis_lab::{Namespace, PacketSocket, stdout_of, veth};
 
 use crate::sets::{Line, Ranges, VICTIMS};
 
@@ -79,11 +80,14 @@ fn conditions(line: &Line) -> [(&'static str, Vec<String>); 6] {
     let ipv6 = line
         .destination
         .is_some_and(|prefix| prefix.addr().is_ipv6());
-    let [destination, source] = if ipv6 {
-        ["ip6 daddr", "ip6 saddr"]
+    // Not `meta length`: in a large interval set, nft 1.0.6 garbles it in the odd element.
+    let ([destination, source, length], header) = if ipv6 {
+        (["ip6 daddr", "ip6 saddr", "ip6 length"], 40)
     } else {
-        ["ip daddr", "ip saddr"]
+        (["ip daddr", "ip saddr", "ip length"], 0)
     };
+    let less_header = |range: &RangeInclusive<u32>| range.start() - header..=range.end() - header;
+    let lengths = line.lengths.iter().map(less_header).collect();
     let numbers = |ranges: &Ranges| {
         let text = ranges
             .iter()
@@ -105,7 +109,7 @@ fn conditions(line: &Line) -> [(&'static str, Vec<String>); 6] {
         ("meta l4proto", numbers(&line.protocol)),
         ("th sport", numbers(&line.source_ports)),
         ("th dport", numbers(&line.destination_ports)),
-        ("meta length", numbers(&line.lengths)),
+        (length, numbers(&lengths)),
     ]
 }
 
@@ -175,10 +179,13 @@ impl Host {
             .take(self.sent)
             .filter(|hit| !**hit)
             .count();
-        wait_until(&format!("nftables has missed {misses} packets"), || {
-            let list = "list counter netdev bench missed".split(' ');
-            stdout_of(self.namespace.command("nft").args(list))
-                .contains(&format!("packets {misses} "))
-        });
+        // A veth has delivered a frame by the time that the call to send it returns.
+        let list = "list counter netdev bench missed".split(' ');
+        let counter = stdout_of(self.namespace.command("nft").args(list));
+        assert!(
+            counter.contains(&format!("packets {misses} ")),
+            "of {} packets, {misses} match no rule, but nftables has {counter}",
+            self.sent
+        );
     }
 }
