@@ -6,11 +6,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{Map, MapData, ProgramArray};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
-use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use isis_ebpf::graph::{MAX_BYTES, SLACK};
 use isis_ebpf::maps::{MAX_SEGMENTS, SEGMENT_SLOTS};
 use isis_flowspec::compile::Compiled;
+use nix::sys::utsname::uname;
 
 use super::blob;
 use super::pins::{self, Pins};
@@ -73,14 +73,22 @@ pub fn check_privileges() -> Result<()> {
 /// refused outright, since distributions port features back.
 pub fn blame_old_kernel(error: anyhow::Error) -> anyhow::Error {
     let (major, minor) = OLDEST_KERNEL;
-    match KernelVersion::current() {
-        Ok(version) if version < KernelVersion::new(major, minor, 0) => anyhow!(
-            "Linux {version} is too old for the XDP filter: upgrade to {major}.{minor} or later \
+    match kernel_version() {
+        Some((release, version)) if version < OLDEST_KERNEL => anyhow!(
+            "Linux {release} is too old for the XDP filter: upgrade to {major}.{minor} or later \
              ({})",
             error.root_cause()
         ),
         _ => error,
     }
+}
+
+/// What `uname -r` prints, and its first two numbers.
+fn kernel_version() -> Option<(String, (u8, u8))> {
+    let release = uname().ok()?.release().to_str()?.to_owned();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
+    let version = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+    Some((release, version))
 }
 
 /// The embedded object, from which programs and maps are made.
