@@ -49,6 +49,8 @@ impl Arguments {
 
 fn main() -> anyhow::Result<()> {
     let arguments = Arguments::parse();
+    // First, while this process is small: the time to fork it counts toward each command.
+    control::measure(&arguments);
     let rows = packets::cost(&arguments);
     if let Some(path) = &arguments.plot {
         plot::draw(&rows, path)?;
@@ -56,6 +58,5 @@ fn main() -> anyhow::Result<()> {
     if arguments.wants("two CPUs") {
         packets::two_cpus(&arguments);
     }
-    control::measure(&arguments);
     Ok(())
 }
