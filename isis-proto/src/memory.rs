@@ -24,8 +24,8 @@ pub struct Memory {
     pub(crate) origins: Vec<OriginMemory>,
     pub(crate) circuits: Vec<CircuitMemory>,
     pub(crate) other_areas_in: Vec<Topology>,
-    /// Other systems' LSPs with opaque TLVs.
-    pub(crate) carriers: PerLevel<Vec<LspId>>,
+    /// Other systems' LSPs with opaque TLVs, and their sequence numbers.
+    pub(crate) carriers: PerLevel<BTreeMap<LspId, u32>>,
 }
 
 #[derive(Clone, Debug)]
@@ -123,7 +123,7 @@ fn help(capable: bool) -> RestartHelper {
 
 impl Memory {
     /// The version of the form that [`to_bytes`](Self::to_bytes) gives. Store it with the bytes.
-    pub const FORMAT: u32 = 1;
+    pub const FORMAT: u32 = 2;
 
     /// The system that it is of.
     pub fn system(&self) -> SystemId {
@@ -145,15 +145,27 @@ impl Memory {
         out.list(&self.circuits, Writer::circuit);
         out.list(&self.other_areas_in, Writer::topology);
         for carriers in &self.carriers.0 {
-            out.list(carriers, |out, id| out.put(&id.to_bytes()));
+            out.list(&Vec::from_iter(carriers), |out, (id, sequence)| {
+                out.put(&id.to_bytes());
+                out.put(&sequence.to_be_bytes());
+            });
         }
         out.0
     }
 
     /// `None` if `bytes` are not in the form that [`FORMAT`](Self::FORMAT) names.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let reader = &mut Reader(bytes);
-        let carriers = |reader: &mut Reader<'_>| list(reader, |r| r.array().map(LspId::from_bytes));
+        Self::from_bytes_in(Self::FORMAT, bytes)
+    }
+
+    /// As [`from_bytes`](Self::from_bytes), for bytes that were stored in this or an earlier format.
+    pub fn from_bytes_in(format: u32, bytes: &[u8]) -> Option<Self> {
+        let reader = &mut Reader(Some(bytes).filter(|_| (1..=Self::FORMAT).contains(&format))?);
+        let carrier = |reader: &mut Reader<'_>| {
+            let id = LspId::from_bytes(reader.array()?);
+            Some((id, if format == 1 { 0 } else { reader.u32()? }))
+        };
+        let carriers = |reader: &mut Reader<'_>| list(reader, carrier).map(BTreeMap::from_iter);
         let memory = Self {
             system: SystemId(reader.array()?),
             origins: list(reader, origin)?,

@@ -25,8 +25,8 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long a damaged file is warned of. The network has long converged by then.
 const DAMAGE_WARNING: Duration = Duration::from_secs(300);
 
-fn header() -> String {
-    format!("isis-agent isis-state {}\n", Memory::FORMAT)
+fn header(format: u32) -> String {
+    format!("isis-agent isis-state {format}\n")
 }
 
 /// Writes a file so that a crash leaves the old content or the new.
@@ -46,10 +46,13 @@ fn read(path: &Path) -> io::Result<(Memory, Duration)> {
     let downtime = file.metadata()?.modified()?.elapsed().unwrap_or_default();
     let mut content = Vec::new();
     file.take(MAX_SIZE).read_to_end(&mut content)?;
-    let memory = (content.strip_prefix(header().as_bytes()))
-        .and_then(<[u8]>::split_first_chunk)
-        .filter(|(sum, rest)| u32::from_be_bytes(**sum) == crc32fast::hash(rest))
-        .and_then(|(_, rest)| Memory::from_bytes(rest))
+    let read_in = |format| {
+        let (sum, body) = (content.strip_prefix(header(format).as_bytes())?).split_first_chunk()?;
+        let is_sound = u32::from_be_bytes(*sum) == crc32fast::hash(body);
+        Memory::from_bytes_in(format, is_sound.then_some(body)?)
+    };
+    let memory = (1..=Memory::FORMAT)
+        .find_map(read_in)
         .ok_or_else(|| io::Error::other("it is damaged, or from a later release"))?;
     Ok((memory, downtime))
 }
@@ -127,7 +130,10 @@ impl StateFile {
         self.next_beat = Some(Instant::now() + HEARTBEAT);
         let body = memory.to_bytes();
         let sum = crc32fast::hash(&body).to_be_bytes();
-        let written = replace(&self.path, &[header().as_bytes(), &sum, &body].concat());
+        let written = replace(
+            &self.path,
+            &[header(Memory::FORMAT).as_bytes(), &sum, &body].concat(),
+        );
         let warning = written.as_ref().err().map(|error| {
             let path = self.path.display();
             format!("cannot write {path}: {error}; the next restart may briefly disturb rules and adjacencies")
@@ -203,13 +209,19 @@ mod tests {
     }
 
     #[test]
-    fn format_1_of_the_state_file_is_read_and_still_written() {
+    fn every_format_of_the_state_file_is_read_and_the_last_is_written() {
         let folder = tempfile::tempdir().unwrap();
         let state_file = stored(folder.path());
-        let format_1 = include_bytes!("format-1.state");
-        assert_eq!(fs::read(&state_file.path).unwrap(), format_1);
-        let (read, _) = state_file.load(Rig::system()).unwrap();
-        assert_eq!(read.to_bytes(), memory().to_bytes());
+        let formats: [&[u8]; 2] = [
+            include_bytes!("format-1.state"),
+            include_bytes!("format-2.state"),
+        ];
+        assert_eq!(fs::read(&state_file.path).unwrap(), formats[1]);
+        for content in formats {
+            fs::write(&state_file.path, content).unwrap();
+            let (read, _) = state_file.load(Rig::system()).unwrap();
+            assert_eq!(read.to_bytes(), memory().to_bytes());
+        }
         assert!(state_file.load(sim::system(5)).is_none());
     }
 

@@ -68,6 +68,10 @@ pub enum Path {
 }
 
 impl Learned {
+    pub(super) fn is_original(self, level: Level, originator: SystemId) -> bool {
+        (self.path, self.level, self.originator) == (Path::Direct, level, originator)
+    }
+
     pub(super) fn new(level: Level, lsp: LspId, leaked_from: Option<LeakedFrom>) -> Self {
         let (originator, path) = match leaked_from {
             None => (lsp.system, Path::Direct),
@@ -112,6 +116,16 @@ impl Candidate {
         }
     }
 
+    /// Whether the two are one originator's own announcements in its two levels.
+    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
+        let both = self.source.learned().zip(other.source.learned());
+        both.is_some_and(|(one, other)| {
+            [one.path, other.path] == [Path::Direct; 2]
+                && one.originator == other.originator
+                && one.level != other.level
+        })
+    }
+
     /// The whole rule, given the filter that this is a candidate for.
     pub fn rule(&self, filter: &Filter) -> Rule {
         Rule {
@@ -132,7 +146,8 @@ pub enum Verdict {
     Unreachable,
     /// It fails validation.
     Invalid(Invalid),
-    /// The rule from this source has the same filter and takes precedence.
+    /// The rule from this source has the same filter and takes precedence, or its withdrawal does;
+    /// see [`Table::withdrawn_from`](super::Table::withdrawn_from).
     Superseded(Source),
     /// Local policy or a limit keeps it out.
     Refused(Refusal),

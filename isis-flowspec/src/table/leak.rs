@@ -6,7 +6,7 @@
 
 use isis_proto::{Level, Levels, SystemId};
 
-use super::validate::{Claim, Validity};
+use super::validate::Claim;
 use super::{Candidate, Learned, Path, Table};
 use crate::Filter;
 use crate::tlv::LeakedFrom;
@@ -28,8 +28,7 @@ impl Table {
             return Vec::new();
         };
         let valid: Vec<(Learned, Candidate)> = (slot.candidates.iter())
-            .filter(|claim| claim.validity == Validity::Valid)
-            .filter_map(|claim| Some((claim.candidate.source.learned()?, claim.candidate)))
+            .filter_map(|claim| Some((claim.valid_place()?, claim.candidate)))
             .collect();
 
         let mut leaks = Vec::new();
@@ -41,11 +40,16 @@ impl Table {
                 let best = rivals.iter().find(|(from, candidate)| {
                     from.level == level && candidate.leak && self.may_leak(from)
                 });
-                // An old copy stays until the original comes.
                 let is_needed = |(from, candidate): &&(Learned, _)| {
-                    !rivals.iter().any(is_there)
-                        && (has_copy(into, from.originator)
-                            || !self.is_announced_in(into, from.originator, filter, candidate))
+                    let (originator, is_there) = (from.originator, rivals.iter().any(is_there));
+                    if self.withdrawals.has_original(filter, into, originator) {
+                        false
+                    } else if has_copy(into, originator) {
+                        // An old copy stays until the original has had the time to reach everyone.
+                        !is_there || self.topology.presence.is_newcomer((into, originator))
+                    } else {
+                        !is_there && !self.is_announced_in(into, originator, filter, candidate)
+                    }
                 };
                 if let Some(&(from, candidate)) = best.filter(is_needed) {
                     let mark = LeakedFrom {
@@ -81,11 +85,11 @@ impl Table {
             (Path::Direct, _) => true,
             // Another leaker's copy of a rule of our own area is not brought back, or the rule
             // would return for a moment after each withdrawal.
-            (Path::LeakedUp, Level::L2) => (self
-                .topology
-                .presence
-                .routing_for((Level::L1, from.originator)))
-            .is_none(),
+            (Path::LeakedUp, Level::L2) => {
+                let presence = &self.topology.presence;
+                presence.routing_for((Level::L1, from.originator)).is_none()
+                    && !self.was_in_area.contains(&from.originator)
+            }
             (Path::LeakedUp, Level::L1) | (Path::LeakedDown, _) => false,
         }
     }

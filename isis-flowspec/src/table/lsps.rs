@@ -56,7 +56,7 @@ impl Lsps {
 }
 
 /// Whether two candidates of one filter are one originator's rule in two fragments of one system.
-fn is_elsewhere(one: &Candidate, other: &Candidate) -> bool {
+pub(super) fn is_elsewhere(one: &Candidate, other: &Candidate) -> bool {
     let place = |from: Learned| (from.originator, from.path, from.level, from.lsp.system);
     let both = one.source.learned().zip(other.source.learned());
     both.is_some_and(|(one, other)| place(one) == place(other) && one.lsp != other.lsp)
@@ -184,7 +184,12 @@ impl Table {
                 under_way: FxHashSet::default(),
             });
         }
+        let is_connected = self.topology.presence.routing.levels[level].connects(lsp.system);
+        let may_have_expired = !is_connected && new.rules.is_empty();
         for gone in old.rules.difference(&new.rules) {
+            if let Some(now) = now.filter(|_| !may_have_expired) {
+                self.note_withdrawal(&gone.0, &gone.1, now);
+            }
             // A new layout may need fewer fragments. Any other loss is a plain withdrawal.
             match is_laid_out_anew || new.rules.is_empty() {
                 true => self.depart(member, gone),
@@ -258,7 +263,10 @@ impl Table {
                 }
             }
         }
-        self.edit(filter, |_| false, Some(Claim::new(*arrived, *is_vouched)));
+        let mut claim = Claim::new(*arrived, *is_vouched);
+        claim.is_late =
+            (arrived.source.learned()).is_some_and(|from| self.comes_late(filter, from));
+        self.edit(filter, |_| false, Some(claim));
     }
 
     fn forget(&mut self, (filter, candidate, is_vouched): &Listed) {

@@ -11,6 +11,7 @@ mod lsps;
 mod presence;
 mod recall;
 mod validate;
+mod withdrawals;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as MapEntry;
@@ -23,7 +24,10 @@ use isis_proto::{Levels, Routing, SystemId};
 use lsps::Lsps;
 pub use lsps::MOST_LEARNED;
 pub use recall::Recovery;
+use rustc_hash::FxHashSet;
 use validate::{Claim, Topology, Validity};
+pub use withdrawals::WITHDRAWAL_MEMORY;
+use withdrawals::Withdrawals;
 
 use crate::tlv::{CodePoints, Codes};
 use crate::{Filter, Rule};
@@ -81,9 +85,12 @@ pub struct Table {
     policy: Policy,
     /// Whether a level-1-2 node copies rules between its levels.
     leaking: bool,
+    /// After a restart: the systems whose rules the last run leaked up, and may have been holding.
+    was_in_area: FxHashSet<SystemId>,
     topology: Topology,
     slots: BTreeMap<Filter, Slot>,
     lsps: Lsps,
+    withdrawals: Withdrawals,
     /// How many filters have a candidate of this node's own.
     own_filters: usize,
     /// Filters whose announcement or leaked copies may be out of date.
@@ -106,9 +113,11 @@ impl Table {
             codes,
             policy,
             leaking: true,
+            was_in_area: FxHashSet::default(),
             topology: Topology::new(own),
             slots: BTreeMap::new(),
             lsps: Lsps::default(),
+            withdrawals: Withdrawals::default(),
             own_filters: 0,
             unannounced: Vec::new(),
             changes: Changes::Nothing,
@@ -148,10 +157,10 @@ impl Table {
         (self.policy.unreachable_hold).max(self.topology.presence.settling)
     }
 
-    /// Whether some system that is unreachable has a rule for `filter`.
+    /// Whether there is a rule for `filter` that may yet come into force: its system is unreachable,
+    /// or another has withdrawn it.
     pub fn has_unreachable(&self, filter: &Filter) -> bool {
-        self.claims(filter)
-            .any(|claim| claim.validity == Validity::Unreachable)
+        self.claims(filter).any(Claim::is_in_doubt)
     }
 
     fn claims(&self, filter: &Filter) -> impl Iterator<Item = &Claim> {
@@ -212,6 +221,11 @@ impl Table {
             let levels = &self.topology.presence.routing.levels;
             new.came_from_both_levels = (new.candidate.source.learned())
                 .is_some_and(|from| levels[from.level.other()].connects(from.originator));
+            for twin in candidates.iter_mut() {
+                if twin.candidate.is_twin_of(&new.candidate) {
+                    (twin.came_from_both_levels, new.came_from_both_levels) = (true, true);
+                }
+            }
             // Nearly every filter has one candidate, and a vector would make room for four.
             candidates.reserve_exact(1);
             candidates.insert(
@@ -240,12 +254,14 @@ impl Table {
             .topology
             .presence
             .next_timeout(self.policy.unreachable_hold);
-        hold.into_iter().chain(self.lsps.next_timeout()).min()
+        let others = [self.lsps.next_timeout(), self.withdrawals.next_timeout()];
+        others.into_iter().flatten().chain(hold).min()
     }
 
     /// Lets go of the originators whose `unreachable-hold` has ended.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.end_moves(now);
+        self.end_withdrawals(now);
         if self
             .topology
             .presence
@@ -329,6 +345,9 @@ impl Table {
                 (Some(winner), _) if winner == candidate && outcome.has_place => Verdict::InForce,
                 (Some(winner), _) if winner == candidate => Verdict::Refused(Refusal::MaxRules),
                 (Some(winner), _) if self.is_copy(candidate, winner) => return None,
+                _ if claim.validity == Validity::Late => {
+                    Verdict::Superseded(Source::Isis(self.withdrawn_from(filter, candidate)?))
+                }
                 _ if claim.validity != Validity::Valid => self.topology.explain(filter, claim),
                 (_, Some(refusal)) => Verdict::Refused(refusal),
                 (winner, None) => Verdict::Superseded(winner?.source),

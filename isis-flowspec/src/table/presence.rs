@@ -5,6 +5,10 @@ use std::time::{Duration, Instant};
 use isis_proto::{Level, Routing, SystemId};
 use rustc_hash::FxHashMap;
 
+/// How long a system's LSPs may take to reach everyone once it is connected: lost frames, and a few
+/// intervals between CSNPs.
+const HANDOVER: Duration = Duration::from_secs(30);
+
 /// A system in one level.
 pub(super) type Member = (Level, SystemId);
 
@@ -25,6 +29,8 @@ pub(super) struct Presence {
     /// The least hold, and the wait after a return.
     pub settling: Duration,
     absences: FxHashMap<Member, Absence>,
+    /// Lately connected, and with rules in their other level. Each until this time.
+    newcomers: FxHashMap<Member, Instant>,
 }
 
 impl Presence {
@@ -48,6 +54,12 @@ impl Presence {
                     (self.absences.entry(member)).or_insert_with(|| Absence::Held(now, routes()));
                 }
             }
+            let (before, after) = (&self.routing.levels[level], &new.levels[level]);
+            for system in after.connected().filter(|&system| !before.connects(system)) {
+                if has_rules((level.other(), system)) {
+                    self.newcomers.insert((level, system), now + HANDOVER);
+                }
+            }
         }
         self.routing = new;
     }
@@ -62,7 +74,8 @@ impl Presence {
 
     pub fn next_timeout(&self, hold: Duration) -> Option<Instant> {
         let absences = self.absences.values();
-        absences.filter_map(|absence| self.end(absence, hold)).min()
+        let ends = absences.filter_map(|absence| self.end(absence, hold));
+        ends.chain(self.newcomers.values().copied()).min()
     }
 
     /// Ends the holds and waits that are over, and returns whether there were any.
@@ -76,7 +89,21 @@ impl Presence {
                 self.absences.insert(*member, Absence::Gone);
             }
         }
-        !over.is_empty()
+        let settled = self.newcomers.extract_if(|_, end| *end <= now).count();
+        !over.is_empty() || settled > 0
+    }
+
+    /// Whether others may not yet have the system's LSPs, or a way to it.
+    pub fn is_newcomer(&self, member @ (level, system): Member) -> bool {
+        self.newcomers.contains_key(&member) || !self.routing.levels[level].connects(system)
+    }
+
+    /// Whether the system's hold has ended, and its rules are not back in force.
+    pub fn is_lost(&self, member: Member) -> bool {
+        matches!(
+            self.absences.get(&member),
+            Some(Absence::Gone | Absence::Returning(_))
+        )
     }
 
     /// Whether no other system of `level` is connected.

@@ -5,10 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use isis_proto::{Item, ItemChange, ItemKey, Level};
+use isis_proto::{Item, ItemChange, ItemKey, Level, PerLevel};
 
 use super::announce::{Kind, Placed};
-use super::validate::Validity;
+use super::validate::Claim;
 use super::{Announcer, Table};
 use crate::{Filter, tlv};
 
@@ -59,6 +59,7 @@ impl Recovery {
         };
         Stage {
             progress,
+            is_alone: PerLevel(Level::BOTH.map(|level| table.topology.presence.is_alone_in(level))),
             awaits_peers: self.awaits_peers && waited.max(self.downtime) < LONGEST_WAIT,
         }
     }
@@ -81,6 +82,8 @@ enum Progress {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Stage {
     progress: Progress,
+    /// Whether each level is cut off.
+    is_alone: PerLevel<bool>,
     awaits_peers: bool,
 }
 
@@ -105,8 +108,7 @@ impl Stage {
                 Progress::Nothing => true,
                 Progress::Rules => originals.next().is_some(),
                 Progress::Topology => {
-                    table.topology.presence.is_alone_in(old.level.other())
-                        || originals.any(|claim| claim.validity == Validity::Unreachable)
+                    self.is_alone[old.level.other()] || originals.any(Claim::is_in_doubt)
                 }
                 Progress::Everything => false,
             }
@@ -126,6 +128,9 @@ impl Announcer {
         for (level, key, item) in items {
             match read(table, key, &item) {
                 Some((filter, kind)) => {
+                    if let (Kind::Copy(originator), Level::L2) = (kind, level) {
+                        table.was_in_area.insert(originator);
+                    }
                     table.unannounced.push(filter.clone());
                     self.placed.entry(filter).or_default().push(Placed {
                         level,
@@ -155,6 +160,10 @@ impl Announcer {
     /// about once a second, as well as when `recovery` changes.
     pub fn set_recovery(&mut self, table: &mut Table, recovery: &Recovery, now: Instant) {
         let stage = recovery.stage(table, now);
+        if stage.progress == Progress::Everything && !table.was_in_area.is_empty() {
+            table.was_in_area.clear();
+            table.validate_all();
+        }
         if std::mem::replace(&mut self.stage, stage) != stage {
             let has_recalled = |placed: &[Placed]| placed.iter().any(|item| item.is_recalled);
             let filters = self

@@ -3,7 +3,7 @@
 use isis_proto::{Route, Routing, SystemId};
 
 use super::presence::Presence;
-use super::{Candidate, Invalid, Path, Verdict};
+use super::{Candidate, Invalid, Learned, Path, Verdict};
 use crate::Filter;
 
 /// A candidate as the table keeps it.
@@ -15,6 +15,8 @@ pub(super) struct Claim {
     pub validity: Validity,
     /// When it came, links led to its originator in the other level too.
     pub came_from_both_levels: bool,
+    /// It came after its withdrawal had come by another way.
+    pub is_late: bool,
 }
 
 impl Claim {
@@ -25,7 +27,18 @@ impl Claim {
             is_vouched,
             validity: Validity::Unreachable,
             came_from_both_levels: false,
+            is_late: false,
         }
+    }
+
+    /// Where it lies, if it is valid and another system's.
+    pub fn valid_place(&self) -> Option<Learned> {
+        (self.candidate.source.learned()).filter(|_| self.validity == Validity::Valid)
+    }
+
+    /// Out of force for a reason that may pass by itself.
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(self.validity, Validity::Unreachable | Validity::Late)
     }
 }
 
@@ -35,6 +48,8 @@ pub(super) enum Validity {
     Valid,
     Unreachable,
     Invalid,
+    /// Valid, but for [`Claim::is_late`].
+    Late,
 }
 
 /// What validation knows of the network.
@@ -54,6 +69,7 @@ impl Topology {
 
     pub fn validate(&self, filter: &Filter, claim: &Claim) -> Validity {
         match self.check(filter, claim) {
+            Ok(()) if claim.is_late => Validity::Late,
             Ok(()) => Validity::Valid,
             Err(Fault::Unreachable) => Validity::Unreachable,
             Err(_) => Validity::Invalid,

@@ -6,24 +6,33 @@ use std::time::{Duration, Instant};
 use isis_flowspec::table::{Announcer, Policy, Recovery, Source, Table};
 use isis_flowspec::tlv::CodePoints;
 use isis_flowspec::{Filter, Rule};
-use isis_proto::{Event, Node};
+use isis_proto::{Event, Memory, Node, Time};
 
 pub const SETTLING: Duration = Duration::from_secs(2);
+const LONGEST_CHECK: Duration = Duration::from_secs(10);
 
 pub struct Agent {
     pub table: Table,
     announcer: Announcer,
     pub recovery: Recovery,
+    pub start: Instant,
+    /// What a crash would leave.
+    pub stored: Memory,
+    /// The LSPs wait until the stored copies have been checked against their originals.
+    checks_copies: bool,
 }
 
 impl Agent {
     /// Starts a run on a new node, with the rules that it has stored.
     pub fn start<'a>(
         node: &mut Node,
+        (start, clock): (Instant, Time),
         hold: Duration,
-        recovery: Recovery,
+        downtime: Duration,
         stored: impl Iterator<Item = &'a Rule>,
     ) -> Self {
+        let mut recovery = Recovery::new(start, downtime);
+        recovery.awaits_peers = downtime != Duration::MAX;
         let policy = Policy {
             unreachable_hold: hold,
             ..Policy::default()
@@ -39,7 +48,14 @@ impl Agent {
         let mut announcer = Announcer::default();
         assert_eq!(announcer.recall(&mut table, node.recalled_items()), []);
         stored.for_each(|rule| table.set_own(Source::Command, rule));
+        let checks_copies = announcer.has_recalled_copies();
+        if checks_copies {
+            node.defer_items(clock + LONGEST_CHECK);
+        }
         Self {
+            start,
+            stored: node.memory(),
+            checks_copies,
             table,
             announcer,
             recovery,
@@ -62,6 +78,9 @@ impl Agent {
         self.announcer
             .set_recovery(&mut self.table, &self.recovery, now);
         (self.announcer).offer(&mut self.table, |changes| node.offer_items(changes));
+        if self.recovery.has_relearned && std::mem::take(&mut self.checks_copies) {
+            node.defer_items(Time::ZERO);
+        }
     }
 
     pub fn in_force(&self) -> BTreeSet<Filter> {

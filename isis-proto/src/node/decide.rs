@@ -149,6 +149,7 @@ impl Node {
             .filter(|circuit| circuit.link.is_some());
         self.decision.spf_deadline() == Time::NEVER
             && !self.own.stale
+            && (self.circuits.is_empty() || !self.recovery.awaited.insists())
             && (self.circuits.is_empty() || self.has_neighbor())
             && live.all(|circuit| {
                 Level::BOTH

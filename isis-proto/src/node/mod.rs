@@ -2,6 +2,7 @@
 
 mod accept;
 mod advertise;
+mod awaited;
 mod decide;
 mod items;
 mod originate;

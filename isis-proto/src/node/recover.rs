@@ -1,10 +1,10 @@
 //! From the start of a run until the node knows the network again.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::Node;
+use super::awaited::Awaited;
 use crate::circuit::{Adjacency, Circuit};
 use crate::lsdb::Lsdb;
 use crate::memory::{CircuitMemory, Layout, OriginMemory};
@@ -33,8 +33,7 @@ pub(super) struct Recovery {
     recalled: (Time, Duration),
     /// The topologies in which the last run reached another area.
     other_areas_in: Vec<Topology>,
-    /// Other systems' LSPs that had opaque TLVs in the last run, and have not come in this one.
-    pub awaited: PerLevel<BTreeSet<LspId>>,
+    pub awaited: Awaited,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,7 +54,7 @@ impl Recovery {
             circuits: Vec::new(),
             recalled: (now, Duration::ZERO),
             other_areas_in: Vec::new(),
-            awaited: PerLevel::default(),
+            awaited: Awaited::default(),
         }
     }
 
@@ -83,7 +82,7 @@ impl Recovery {
         let us = NodeId::from(config.net.system);
         let ours = (1..=u8::MAX).map(|number| us.fragment(number));
         let unknown = (ours.filter(|_| self.phase == Phase::Starting))
-            .chain(self.awaited[level].iter().copied())
+            .chain(self.awaited.of(level).keys().copied())
             .filter(|&id| lsdb.get(id).is_none());
         let any_version = |id| LspEntry {
             lifetime: 0,
@@ -91,18 +90,18 @@ impl Recovery {
             sequence: 0,
             checksum: 0,
         };
-        (carriers(config, lsdb).chain(unknown))
+        (carriers(config, lsdb).map(|(id, _)| id).chain(unknown))
             .map(any_version)
             .collect()
     }
 }
 
-/// Other systems' LSPs with opaque TLVs.
-fn carriers(config: &Config, lsdb: &Lsdb) -> impl Iterator<Item = LspId> {
+/// Other systems' LSPs with opaque TLVs, and their sequence numbers.
+fn carriers(config: &Config, lsdb: &Lsdb) -> impl Iterator<Item = (LspId, u32)> {
     (lsdb.range(..))
         .filter(|lsp| lsp.has(config.opaque_tlv))
-        .map(|lsp| lsp.received.id)
-        .filter(|id| id.system != config.net.system && id.pseudonode == 0)
+        .map(|lsp| (lsp.received.id, lsp.received.sequence))
+        .filter(|(id, _)| id.system != config.net.system && id.pseudonode == 0)
 }
 
 impl Node {
@@ -142,7 +141,7 @@ impl Node {
                 .filter(|&topology| self.is_attached(topology))
                 .collect(),
             carriers: PerLevel(Level::BOTH.map(|level| {
-                let awaited = self.recovery.awaited[level].iter().copied();
+                let awaited = self.recovery.awaited.of(level).clone();
                 carriers(&self.config, &self.databases[level])
                     .chain(awaited)
                     .collect()
@@ -185,10 +184,12 @@ impl Node {
         let recovery = &mut self.recovery;
         (recovery.circuits, recovery.recalled) = (memory.circuits, (now, downtime));
         recovery.other_areas_in = memory.other_areas_in;
+        let mut awaited = PerLevel::default();
         for level in self.config.levels.iter() {
-            let carriers = memory.carriers[level].iter().take(self.config.max_lsps);
-            recovery.awaited[level] = carriers.copied().collect();
+            let carriers = memory.carriers[level].clone().into_iter();
+            awaited[level] = carriers.take(self.config.max_lsps).collect();
         }
+        recovery.awaited = Awaited::new(awaited, downtime);
     }
 
     /// Call it first on a new node, in place of [`recall`](Self::recall), if an earlier run may have
@@ -230,10 +231,10 @@ impl Node {
         items
     }
 
-    /// Whether every LSP that had opaque TLVs in the last run has been heard again, or is known to
-    /// be gone. That is often long before [`Event::InStep`](crate::Event::InStep).
+    /// Whether every LSP that had opaque TLVs in the last run has been heard again in that version
+    /// or a later one, or is taken to be gone. That is often long before [`Event::InStep`](crate::Event::InStep).
     pub fn has_relearned(&self) -> bool {
-        self.recovery.awaited.0.iter().all(BTreeSet::is_empty)
+        self.recovery.awaited.is_empty()
     }
 
     /// The last run's adjacencies on a link that has come up, if the neighbours still hold them.
@@ -273,8 +274,9 @@ impl Node {
     /// SPF has run on it too.
     pub(super) fn recover(&mut self, now: Time) {
         if self.decision.in_step {
-            self.recovery.awaited = PerLevel::default();
+            self.recovery.awaited = Awaited::default();
         }
+        self.review_awaited(now);
         let is_synchronized = || {
             let mut levels = self.circuits.values().flat_map(|circuit| &circuit.level.0);
             self.has_neighbor()

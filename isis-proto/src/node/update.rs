@@ -44,7 +44,9 @@ impl Node {
         match recency {
             Some(Ordering::Less | Ordering::Equal) => {}
             // Section 7.3.16.4: a purge of what we never had is only acknowledged.
-            None if entry.is_purge() => {}
+            None if entry.is_purge() => {
+                self.recovery.awaited.accept(level, &entry);
+            }
             _ if is_ours && self.supersede(arrival, level, entry) => {
                 recency = Some(Ordering::Greater)
             }
@@ -137,10 +139,12 @@ impl Node {
         if id.system != self.config.net.system && id.pseudonode == 0 {
             let code = self.config.opaque_tlv;
             let values = lsp.values(code);
-            let before = old.map(|old| old.values(code)).unwrap_or_default();
-            self.recovery.awaited[level].remove(&id);
-            self.recovery.revision += u64::from(values.is_empty() != before.is_empty());
-            if values != before {
+            let awaited = &mut self.recovery.awaited;
+            // Nobody has been told of a version that was too old.
+            let told = old.filter(|_| !awaited.of(level).contains_key(&id));
+            let before = told.map(|old| old.values(code)).unwrap_or_default();
+            if awaited.accept(level, &lsp.received) && values != before {
+                self.recovery.revision += 1;
                 self.out
                     .events
                     .push_back(Event::Opaque { level, id, values });
@@ -174,6 +178,9 @@ impl Node {
         let mut lacking = Vec::new();
         for entry in &entries {
             let recency = self.recency(level, entry);
+            if recency.is_none() && entry.is_purge() {
+                self.recovery.awaited.accept(level, entry);
+            }
             let is_news = match recency {
                 Some(recency) => recency == Ordering::Greater,
                 None => entry.lifetime != 0 && entry.sequence != 0 && entry.checksum != 0,

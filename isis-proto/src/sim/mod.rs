@@ -109,6 +109,8 @@ pub struct Network {
     random: Random,
     stations: Vec<Station>,
     segments: Vec<Segment>,
+    /// The nodes that hear only each other.
+    island: BTreeSet<usize>,
     /// By time of arrival, then order of sending.
     in_flight: BTreeMap<(Time, u64), Delivery>,
     frames: u64,
@@ -125,6 +127,7 @@ impl Network {
             random: Random(seed),
             stations: Vec::new(),
             segments: Vec::new(),
+            island: BTreeSet::new(),
             in_flight: BTreeMap::new(),
             frames: 0,
             wakes: BTreeSet::new(),
@@ -204,6 +207,11 @@ impl Network {
         self.segments[link].cut = cut;
     }
 
+    /// Silently cuts these nodes off from all others, and ends any earlier partition.
+    pub fn set_island(&mut self, nodes: impl IntoIterator<Item = usize>) {
+        self.island = nodes.into_iter().collect();
+    }
+
     /// Takes a link down or up, and tells its ends.
     pub fn set_carrier(&mut self, link: usize, carrier: bool) {
         self.segments[link].carrier = carrier;
@@ -225,6 +233,12 @@ impl Network {
         if let Some(node) = station.node.take() {
             station.memory = Some((node.memory().to_bytes(), self.now));
         }
+    }
+
+    /// As [`stop`](Self::stop), but the last that the node had stored was `memory`.
+    pub fn crash(&mut self, index: usize, memory: &Memory) {
+        self.stop(index);
+        self.stations[index].memory = Some((memory.to_bytes(), self.now));
     }
 
     /// Starts a node afresh: it remembers its settings, and neither LSPs nor items.
@@ -373,7 +387,10 @@ impl Network {
             return;
         }
         let frame: Rc<[u8]> = frame.into();
-        for &(index, circuit) in segment.ends.iter().filter(|&&end| end != (from, circuit)) {
+        let hears = |end: &&(usize, CircuitId)| {
+            **end != (from, circuit) && self.island.contains(&end.0) == self.island.contains(&from)
+        };
+        for &(index, circuit) in segment.ends.iter().filter(hears) {
             let copies = 1 + usize::from(self.random.fraction() < self.faults.duplication);
             for _ in 0..copies {
                 if self.random.fraction() >= self.faults.loss {

@@ -301,6 +301,77 @@ fn a_restarting_node_asks_and_sends_its_lsps_once_it_has_the_database() {
     }
 }
 
+/// The values of system 9's LSP that the node has told of, and whether it has come into step.
+fn told(rig: &Rig) -> (Vec<&[u8]>, bool) {
+    let values = rig.events.iter().filter_map(|event| match event {
+        Event::Opaque { values, .. } => Some(&values[0][..]),
+        _ => None,
+    });
+    (
+        values.collect(),
+        rig.events
+            .iter()
+            .any(|event| matches!(event, Event::InStep)),
+    )
+}
+
+/// It had version 5 of system 9's LSP, and has come back beside a neighbour that has `sequence`.
+fn restarted_beside(sequence: Option<u32>, downtime: Duration) -> Rig {
+    let mut rig = running(&p2p(), Some(NORMAL));
+    hear_version(&mut rig, 5);
+    restart(&mut rig, downtime);
+    rig.events.clear();
+    say(&mut rig, LEFT, &answer(2, 8, Rig::system()), true);
+    let link = IsReach::encode(Rig::system().into(), 10);
+    let tlvs = [(AREAS, &Peer::AREA[..]), (EXTENDED_IS_REACH, &link)];
+    let own = NodeId::from(LEFT.system).fragment(0);
+    rig.hear(LEFT, &pdu(&LEFT.lsp(own, 1, 1200), None, &tlvs));
+    if let Some(sequence) = sequence {
+        hear_version(&mut rig, sequence);
+    }
+    rig.hear(LEFT, &pdu(&LEFT.csnp(), None, &[]));
+    rig.wait(seconds(15));
+    rig
+}
+
+fn hear_version(rig: &mut Rig, sequence: u32) {
+    let (header, value) = (LEFT.lsp(id(9, 0), sequence, 1200), sequence.to_string());
+    rig.hear(LEFT, &pdu(&header, None, &[(200, value.as_bytes())]));
+}
+
+#[test]
+fn a_restarted_node_waits_a_while_for_the_versions_that_it_had() {
+    for sequence in [None, Some(4)] {
+        let mut rig = restarted_beside(sequence, seconds(1));
+        assert_eq!(told(&rig), (vec![], false));
+        hear_version(&mut rig, 5);
+        rig.wait(seconds(1));
+        assert_eq!(told(&rig), (vec![&b"5"[..]], true));
+    }
+    let mut rig = restarted_beside(Some(4), seconds(1));
+    rig.wait(seconds(6));
+    assert_eq!(told(&rig), (vec![&b"4"[..]], true));
+}
+
+#[test]
+fn an_lsp_that_was_purged_or_may_have_been_is_not_waited_for() {
+    let mut rig = restarted_beside(None, seconds(1));
+    rig.hear(LEFT, &pdu(&LEFT.lsp(id(9, 0), 5, 0), None, &[]));
+    rig.wait(seconds(1));
+    assert_eq!(told(&rig), (vec![], true));
+    let rig = restarted_beside(Some(1), seconds(60));
+    assert_eq!(told(&rig), (vec![&b"1"[..]], true));
+}
+
+#[test]
+fn memory_of_format_1_names_the_lsps_without_their_versions() {
+    let mut bytes = running(&p2p(), None).node.memory().to_bytes();
+    let sequence = bytes.split_off(bytes.len() - 4);
+    assert_eq!(sequence, 1_u32.to_be_bytes());
+    let read = Memory::from_bytes_in(1, &bytes).unwrap();
+    assert_eq!(read.to_bytes(), [&bytes[..], &[0; 4]].concat());
+}
+
 #[test]
 fn a_request_that_nobody_answers_is_repeated_and_given_up_within_the_holding_time() {
     for kind in KINDS {

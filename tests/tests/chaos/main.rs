@@ -29,7 +29,8 @@ fn every_agent_recovers_from_a_minute_of_chaos() {
 #[test]
 #[ignore = "takes over ten minutes: cargo xtask test -- --test chaos -- --ignored --nocapture"]
 fn every_agent_recovers_from_ten_minutes_of_chaos() {
-    chaos(10, Duration::from_secs(600));
+    let seed = std::env::var("ISIS_CHAOS_SEED").map_or(10, |seed| seed.parse().unwrap());
+    chaos(seed, Duration::from_secs(600));
 }
 
 fn chaos(seed: u64, span: Duration) {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use isis_flowspec::table::Recovery;
+use isis_flowspec::table::{Learned, Recovery, WITHDRAWAL_MEMORY};
 
 use super::Engine;
 use crate::config::Config;
@@ -127,5 +127,14 @@ impl Engine {
 pub(super) fn unreachable(advertiser: &str) -> String {
     format!(
         "no two-way links lead to {advertiser}: it is stopped or cut off, or has only just returned"
+    )
+}
+
+/// Why a rule that came after its withdrawal from `place` is in the state `superseded`.
+pub(super) fn withdrawn(place: Learned) -> String {
+    format!(
+        "{} has just withdrawn it, so this copy may be out of date; it waits at most {} s",
+        place.lsp.system,
+        WITHDRAWAL_MEMORY.as_secs()
     )
 }

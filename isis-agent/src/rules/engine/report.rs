@@ -10,6 +10,7 @@ use isis_proto::SystemId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Engine;
+use super::isis::withdrawn;
 use super::rows::{Content, Listed, Reason, RuleList};
 use crate::config::error::bad_input;
 use crate::dataplane::Dataplane;
@@ -197,6 +198,9 @@ impl Engine {
             (Verdict::InForce, _) => return listed(RuleState::Installed),
             (Verdict::Unreachable, _) => RuleState::Unreachable,
             (Verdict::Invalid(_), _) => RuleState::Invalid,
+            _ if let Some(place) = self.table.withdrawn_from(filter, candidate) => {
+                return listed(RuleState::Superseded).because(Reason::Text(withdrawn(place)));
+            }
             (Verdict::Superseded(winner), _) if let Some(list) = self.list_of(filter, *winner) => {
                 return listed(RuleState::Superseded).because(Reason::Text(by_list(list)));
             }
