@@ -60,6 +60,11 @@ fn what_damaged_exabgp_text_holds_is_sound() {
 }
 
 #[test]
+fn what_a_damaged_list_holds_is_sound() {
+    survives(&fuzz::LIST, 20_000);
+}
+
+#[test]
 fn both_ways_through_the_parser_agree_on_damaged_frames() {
     survives(&fuzz::FRAME, 300_000);
 }

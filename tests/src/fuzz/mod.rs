@@ -1,6 +1,7 @@
 //! The bodies of the fuzz targets. `fuzz/` runs them under libFuzzer, and the `fuzz` test on seeded
 //! damage. Each panics on a finding. None needs root.
 
+mod lists;
 mod packets;
 mod rules;
 mod sessions;
@@ -47,6 +48,13 @@ pub const EXABGP: Target = Target {
     name: "exabgp",
     run: rules::read_file,
     seeds: rules::exabgp_seeds,
+};
+
+/// A block list.
+pub const LIST: Target = Target {
+    name: "list",
+    run: lists::read,
+    seeds: lists::seeds,
 };
 
 /// Any bytes as a frame.

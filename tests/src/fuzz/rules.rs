@@ -1,6 +1,6 @@
 //! Whatever is read as a rule, from a TLV or from text, must survive being written both ways.
 
-use isis_flowspec::text::{self, Source};
+use isis_flowspec::text::{self, Diagnostic, Source};
 use isis_flowspec::tlv::{self, CodePoints, Entry, LeakedFrom};
 use isis_flowspec::{Filter, OffsetEncoding, Rule};
 use isis_proto::SystemId;
@@ -48,17 +48,23 @@ pub fn read_file(bytes: &[u8]) {
     let source = Source::new("rules", bytes);
     let parsed = source.parse();
     let filters = text::parse_filters(source.text());
-    let diagnostics = parsed.diagnostics.iter().chain(&filters.diagnostics);
-    let places = parsed.rules.iter().map(|(_, span)| span);
-    for span in places.chain(diagnostics.map(|diagnostic| &diagnostic.span)) {
+    check_report(&source, &parsed.diagnostics);
+    check_report(&source, &filters.diagnostics);
+    for (rule, span) in &parsed.rules {
+        assert!(source.text().get(span.clone()).is_some(), "{span:?}");
+        check(rule, None);
+    }
+}
+
+pub fn check_report(source: &Source, diagnostics: &[Diagnostic]) {
+    for Diagnostic { span, .. } in diagnostics {
         assert!(source.text().get(span.clone()).is_some(), "{span:?}");
     }
-    let report = source.report(&parsed.diagnostics);
+    let report = source.report(diagnostics);
     assert!(
         !report.contains(|c: char| c.is_control() && c != '\n'),
         "{report:?} could drive a terminal"
     );
-    parsed.rules.iter().for_each(|(rule, _)| check(rule, None));
 }
 
 fn check(rule: &Rule, leaked_from: Option<LeakedFrom>) {

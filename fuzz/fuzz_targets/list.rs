@@ -1,0 +1,3 @@
+#![no_main]
+
+isis_fuzz::target!(LIST);
