@@ -20,6 +20,14 @@ use crate::{DATAPLANE, Edge, RULE};
 const LINK: &str = "[[interface]]\nname = 'core'\nnetwork = 'point-to-point'\n";
 const METRICS: &str = "127.0.0.1:9469";
 const PEER_ASN: u32 = 65010;
+const RELEASED_SHOWS: [&str; 6] = [
+    "status",
+    "neighbors",
+    "database",
+    "routes",
+    "rules",
+    "counters",
+];
 
 /// An agent with something in every report: a neighbor, a BGP peer, rules of each kind and traffic.
 struct Busy {
@@ -124,14 +132,7 @@ fn add_fields(path: &str, value: &Value, fields: &mut BTreeSet<String>) {
 /// The fields of every `--json` report of `binary`. Those that read a capture read `source`'s.
 fn fields(binary: PathBuf, busy: &Busy, source: &Busy) -> BTreeSet<String> {
     let mut reports = Vec::new();
-    for what in [
-        "status",
-        "neighbors",
-        "database",
-        "routes",
-        "rules",
-        "counters",
-    ] {
+    for what in RELEASED_SHOWS {
         reports.push((what, busy.edge.agent.cli(&format!("show {what} --json"))));
     }
     let explain = "explain --json udp 203.0.113.9:53 to 203.0.113.7:4000";
@@ -178,14 +179,7 @@ fn every_released_json_field_and_metric_is_still_reported() {
     println!("{} fields, types and series are kept", before.len());
 
     // The released command line understands all of this daemon's answers too.
-    for what in [
-        "status",
-        "neighbors",
-        "database",
-        "routes",
-        "rules",
-        "counters",
-    ] {
+    for what in RELEASED_SHOWS {
         current.edge.released_cli(&format!("show {what}"));
     }
 }
