@@ -5,6 +5,9 @@ use std::path::Path;
 
 use isis_lab::Agent;
 
+/// Any beyond these would count as leaked pins.
+const MOST_SEGMENTS: u32 = 8;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     /// Resident memory that no file backs.
@@ -12,6 +15,8 @@ pub struct Usage {
     pub descriptors: u64,
     /// Descriptors and pins of programs, maps and links: nothing else keeps one alive.
     pub bpf_handles: u64,
+    /// Of the rules' slots. Each has two of those pins, and stays while one of its rules does.
+    pub segments: u64,
     pub map_bytes: u64,
 }
 
@@ -26,10 +31,12 @@ impl Usage {
         let mut words = status.split_whitespace();
         words.find(|word| *word == "RssAnon:");
         let map_bytes = agent.show("status")["dataplane"]["map_bytes"].as_u64();
+        let is_pinned = |segment: &u32| agent.pin_dir().join(format!("rules_{segment}")).exists();
         Self {
             kibibytes: words.next().unwrap().parse().unwrap(),
             descriptors: open.len() as u64,
             bpf_handles: bpf_descriptors as u64 + files_under(&agent.pin_dir()),
+            segments: (0..MOST_SEGMENTS).filter(is_pinned).count() as u64,
             map_bytes: map_bytes.unwrap(),
         }
     }
@@ -37,7 +44,8 @@ impl Usage {
     /// The allocator keeps some of what was freed, and a map's size goes up in steps.
     pub fn is_back_at(&self, before: &Self) -> bool {
         self.descriptors <= before.descriptors
-            && self.bpf_handles <= before.bpf_handles
+            && self.bpf_handles - 2 * self.segments <= before.bpf_handles - 2 * before.segments
+            && self.segments <= 2 * before.segments
             && self.map_bytes <= 2 * before.map_bytes
             && self.kibibytes <= 2 * before.kibibytes
     }
@@ -47,6 +55,7 @@ impl Usage {
             kibibytes: sum.kibibytes + one.kibibytes,
             descriptors: sum.descriptors + one.descriptors,
             bpf_handles: sum.bpf_handles + one.bpf_handles,
+            segments: sum.segments + one.segments,
             map_bytes: sum.map_bytes + one.map_bytes,
         })
     }
