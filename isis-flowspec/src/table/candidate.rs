@@ -68,6 +68,7 @@ pub enum Path {
 }
 
 impl Learned {
+    /// Whether it is what `originator` itself announces in `level`.
     pub(super) fn is_original(self, level: Level, originator: SystemId) -> bool {
         (self.path, self.level, self.originator) == (Path::Direct, level, originator)
     }

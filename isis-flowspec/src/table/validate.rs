@@ -13,7 +13,7 @@ pub(super) struct Claim {
     /// A leaked copy whose leaker says that the original passed strict validation.
     pub is_vouched: bool,
     pub validity: Validity,
-    /// When it came, links led to its originator in the other level too.
+    /// Its originator announced it in the other level too, or links led there when it came.
     pub came_from_both_levels: bool,
     /// It came after its withdrawal had come by another way.
     pub is_late: bool,

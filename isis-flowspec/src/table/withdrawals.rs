@@ -20,19 +20,21 @@ use crate::Filter;
 /// How long a withdrawal holds off late copies of its rule. If every system that withdrew the rule
 /// is lost meanwhile, it also holds off the rule's next announcement.
 pub const WITHDRAWAL_MEMORY: Duration = Duration::from_secs(60);
-/// The most withdrawals that are remembered. Later ones are not.
+/// The most withdrawals that are remembered, in all and for one filter. Later ones are not.
 const MOST_WITHDRAWALS: usize = 100_000;
+const MOST_FOR_A_FILTER: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Withdrawals {
     /// Where each withdrawn rule lay, and until when that is remembered.
     places: FxHashMap<Filter, Vec<(Learned, Instant)>>,
-    ends: BTreeSet<(Instant, Filter)>,
+    /// The same, in order of time. It keeps those that were forgotten early.
+    ends: BTreeSet<(Instant, Filter, Learned)>,
 }
 
 impl Withdrawals {
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.ends.first().map(|&(end, _)| end)
+        self.ends.first().map(|&(end, ..)| end)
     }
 
     /// The places from which `originator`'s rule has been withdrawn.
@@ -53,6 +55,19 @@ impl Withdrawals {
         (self.of(filter, from.originator)).any(|place| place.path == Path::Direct || !was_lost)
     }
 
+    /// Returns `false` if there is no room.
+    fn add(&mut self, filter: &Filter, place: Learned, end: Instant) -> bool {
+        let has_room = self.ends.len() < MOST_WITHDRAWALS
+            && self.places.get(filter).map_or(0, Vec::len) < MOST_FOR_A_FILTER;
+        if has_room {
+            self.ends.insert((end, filter.clone(), place));
+            let places = self.places.entry(filter.clone()).or_default();
+            places.retain(|&(old, _)| old != place);
+            places.push((place, end));
+        }
+        has_room
+    }
+
     fn retain(&mut self, filter: &Filter, keep: impl Fn(&(Learned, Instant)) -> bool) {
         if let Entry::Occupied(mut places) = self.places.entry(filter.clone()) {
             places.get_mut().retain(keep);
@@ -67,22 +82,19 @@ impl Table {
     /// Notes that an LSP no longer has `candidate`, which is still in the table.
     pub(super) fn note_withdrawal(&mut self, filter: &Filter, candidate: &Candidate, now: Instant) {
         let has_other_ways = candidate.leak || self.levels == Levels::Both;
-        let Some(place) = candidate.source.learned().filter(|&place| {
-            has_other_ways
-                && self.withdrawals.ends.len() < MOST_WITHDRAWALS
-                && self.is_news(filter, candidate, place)
-        }) else {
+        let Some(place) = candidate.source.learned().filter(|_| has_other_ways) else {
             return;
         };
-        let end = now
-            + match place.path {
-                Path::Direct => WITHDRAWAL_MEMORY,
-                // Where rules are not held, leakers withdraw them whenever a link is lost.
-                _ => WITHDRAWAL_MEMORY.min(self.hold()),
-            };
-        let places = self.withdrawals.places.entry(filter.clone()).or_default();
-        places.push((place, end));
-        self.withdrawals.ends.insert((end, filter.clone()));
+        let memory = match place.path {
+            Path::Direct => WITHDRAWAL_MEMORY,
+            // Where rules are not held, leakers withdraw them whenever a link is lost.
+            _ => WITHDRAWAL_MEMORY.min(self.hold()),
+        };
+        if !self.is_news(filter, candidate, place)
+            || !self.withdrawals.add(filter, place, now + memory)
+        {
+            return;
+        }
 
         // What is out of force now must not come into force later.
         let claims = self.slots.get_mut(filter).map(|slot| &mut slot.candidates);
@@ -141,7 +153,7 @@ impl Table {
             .withdrawals
             .next_timeout()
             .is_some_and(|end| end <= now)
-            && let Some((_, filter)) = self.withdrawals.ends.pop_first()
+            && let Some((_, filter, _)) = self.withdrawals.ends.pop_first()
         {
             self.withdrawals.retain(&filter, |&(_, end)| end > now);
             self.admit_late(&filter);

@@ -157,6 +157,20 @@ fn a_copy_that_was_unreachable_at_the_withdrawal_does_not_bring_the_rule_back() 
 }
 
 #[test]
+fn only_so_many_withdrawals_of_one_filter_are_remembered() {
+    let leakers = Vec::from_iter(10..75);
+    for (leaker, is_remembered) in [(73, true), (74, false)] {
+        let mut listener = Listener::new(HOLD, &[], &leakers);
+        for has_rule in [true, false] {
+            for &leaker in &leakers {
+                listener.hear(L2, leaker, has_rule);
+            }
+        }
+        assert_eq!(listener.hear(L2, leaker, true), is_remembered);
+    }
+}
+
+#[test]
 fn leakers_may_take_over_from_each_other() {
     let mut listener = Listener::new(HOLD, &[], &[FAST, SLOW, 4]);
     let steps = [

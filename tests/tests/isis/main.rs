@@ -8,6 +8,7 @@ mod esn;
 mod flooding;
 mod frr;
 mod hardening;
+mod late;
 mod limits;
 mod links;
 mod restart;
