@@ -35,21 +35,12 @@ impl Table {
         for rivals in valid.chunk_by(|(a, _), (b, _)| a.originator == b.originator) {
             for level in Level::BOTH {
                 let into = level.other();
-                let is_there =
-                    |(from, _): &(Learned, _)| from.level == into && from.path == Path::Direct;
                 let best = rivals.iter().find(|(from, candidate)| {
                     from.level == level && candidate.leak && self.may_leak(from)
                 });
                 let is_needed = |(from, candidate): &&(Learned, _)| {
-                    let (originator, is_there) = (from.originator, rivals.iter().any(is_there));
-                    if self.withdrawals.has_original(filter, into, originator) {
-                        false
-                    } else if has_copy(into, originator) {
-                        // An old copy stays until the original has had the time to reach everyone.
-                        !is_there || self.topology.presence.is_newcomer((into, originator))
-                    } else {
-                        !is_there && !self.is_announced_in(into, originator, filter, candidate)
-                    }
+                    let has_copy = has_copy(into, from.originator);
+                    self.needs_copy(into, from.originator, filter, candidate, has_copy)
                 };
                 if let Some(&(from, candidate)) = best.filter(is_needed) {
                     let mark = LeakedFrom {
@@ -63,21 +54,42 @@ impl Table {
         leaks
     }
 
-    /// Whether `originator` announces this rule in `level` by itself, or did until it was lost and
-    /// held there. If that level lacks the rule, it has then been withdrawn, or is on its way.
-    fn is_announced_in(
+    /// Whether `level` needs this node's copy of a rule that is valid in the other level.
+    fn needs_copy(
         &self,
         level: Level,
         originator: SystemId,
         filter: &Filter,
         candidate: &Candidate,
+        has_copy: bool,
     ) -> bool {
-        let presence = &self.topology.presence;
+        let (presence, member) = (&self.topology.presence, (level, originator));
+        if self.withdrawals.has_original(filter, level, originator) {
+            return false;
+        }
+        let is_there = self.has_valid_original(filter, level, originator);
+        if has_copy {
+            // An old copy stays until the original has had the time to reach everyone.
+            return !is_there || presence.is_newcomer(member);
+        }
+        // Where the originator announces the rule itself, or did until it was lost and held, a level
+        // that lacks the rule has seen its withdrawal, or is about to get it.
         let is_from_before =
             |claim: &Claim| claim.candidate == *candidate && claim.came_from_both_levels;
-        presence.routing.levels[level].connects(originator)
-            || presence.routing_for((level, originator)).is_some()
-                && self.claims(filter).any(is_from_before)
+        let is_announced = presence.routing.levels[level].connects(originator)
+            || presence.routing_for(member).is_some() && self.claims(filter).any(is_from_before);
+        !is_there && !is_announced
+    }
+
+    /// Whether `originator` itself has a valid rule for `filter` in `level`.
+    pub(super) fn has_valid_original(
+        &self,
+        filter: &Filter,
+        level: Level,
+        originator: SystemId,
+    ) -> bool {
+        let mut places = self.claims(filter).filter_map(Claim::valid_place);
+        places.any(|place| place.is_original(level, originator))
     }
 
     fn may_leak(&self, from: &Learned) -> bool {

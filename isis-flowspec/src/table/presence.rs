@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 use isis_proto::{Level, Routing, SystemId};
 use rustc_hash::FxHashMap;
 
+/// How long LSPs take to settle after a link changes, for
+/// [`Table::set_settling`](super::Table::set_settling). It covers the repeat of a lost CSNP.
+pub const SETTLING: Duration = Duration::from_secs(2);
 /// How long a system's LSPs may take to reach everyone once it is connected: lost frames, and a few
 /// intervals between CSNPs.
 const HANDOVER: Duration = Duration::from_secs(30);

@@ -12,6 +12,9 @@ use super::validate::Claim;
 use super::{Announcer, Table};
 use crate::{Filter, tlv};
 
+/// The longest that a restarted leaker's LSPs wait for it to check its stored copies. A crash may
+/// have come between the withdrawal of a copy and the storing of that.
+pub const LONGEST_CHECK: Duration = Duration::from_secs(10);
 /// The longest that the last run's leaked copies wait for the database, and its BGP rules for
 /// their peers. After a longer stop, those rules are too old to announce.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);

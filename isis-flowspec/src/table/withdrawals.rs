@@ -43,6 +43,11 @@ impl Withdrawals {
         (places.map(|&(place, _)| place)).filter(move |place| place.originator == originator)
     }
 
+    /// The earliest withdrawal of the rule that lies at `from`.
+    fn first(&self, filter: &Filter, from: Learned) -> Option<Learned> {
+        self.of(filter, from.originator).next()
+    }
+
     /// Whether `originator` itself has withdrawn its rule from `level`.
     pub fn has_original(&self, filter: &Filter, level: Level, originator: SystemId) -> bool {
         (self.of(filter, originator)).any(|place| place.is_original(level, originator))
@@ -112,13 +117,9 @@ impl Table {
         let (level, originator) = (place.level, place.originator);
         let was_late = |claim: &Claim| claim.candidate == *candidate && claim.is_late;
         let has_moved = |claim: &Claim| is_elsewhere(&claim.candidate, candidate);
-        let is_original = |claim: &Claim| {
-            let from = claim.valid_place();
-            from.is_some_and(|from| from.is_original(level, originator))
-        };
         // In a level where the originator speaks for itself, a copy may go for that reason alone.
         let is_overruled = place.path != Path::Direct
-            && (self.claims(filter).any(is_original)
+            && (self.has_valid_original(filter, level, originator)
                 || self.withdrawals.has_original(filter, level, originator));
         !is_overruled && !(self.claims(filter)).any(|claim| was_late(claim) || has_moved(claim))
     }
@@ -143,8 +144,7 @@ impl Table {
     pub fn withdrawn_from(&self, filter: &Filter, candidate: &Candidate) -> Option<Learned> {
         let is_late =
             |claim: &Claim| claim.candidate == *candidate && claim.validity == Validity::Late;
-        let from = candidate.source.learned()?;
-        let place = self.withdrawals.of(filter, from.originator).next();
+        let place = self.withdrawals.first(filter, candidate.source.learned()?);
         place.filter(|_| self.claims(filter).any(is_late))
     }
 
@@ -169,13 +169,8 @@ impl Table {
     fn admit_late(&mut self, filter: &Filter) {
         let claims = self.slots.get_mut(filter).map(|slot| &mut slot.candidates);
         for claim in claims.into_iter().flatten().filter(|claim| claim.is_late) {
-            let from = claim.candidate.source.learned();
-            if from.is_none_or(|from| {
-                self.withdrawals
-                    .of(filter, from.originator)
-                    .next()
-                    .is_none()
-            }) {
+            let is_withdrawn = |from: Learned| self.withdrawals.first(filter, from).is_some();
+            if !claim.candidate.source.learned().is_some_and(is_withdrawn) {
                 claim.is_late = false;
                 claim.validity = self.topology.validate(filter, claim);
                 self.changes.mark(filter);

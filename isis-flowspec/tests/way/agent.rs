@@ -3,13 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use isis_flowspec::table::{Announcer, Policy, Recovery, Source, Table};
+use isis_flowspec::table::{Announcer, LONGEST_CHECK, Policy, Recovery, SETTLING, Source, Table};
 use isis_flowspec::tlv::CodePoints;
 use isis_flowspec::{Filter, Rule};
 use isis_proto::{Event, Memory, Node, Time};
-
-pub const SETTLING: Duration = Duration::from_secs(2);
-const LONGEST_CHECK: Duration = Duration::from_secs(10);
 
 pub struct Agent {
     pub table: Table,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use isis_flowspec::Rule;
-use isis_flowspec::table::{Announcer, Policy, Recovery, Source, Table, Verdict};
+use isis_flowspec::table::{Announcer, Policy, Recovery, SETTLING, Source, Table, Verdict};
 use isis_flowspec::tlv::{self, CodePoints, LeakedFrom};
 use isis_proto::Level::{self, L1, L2};
 use isis_proto::{Item, ItemKey, Levels, NodeId, RouteTable, Routing, sim};
@@ -41,7 +41,7 @@ impl Listener {
             recovery: Recovery::new(now, Duration::ZERO),
             now,
         };
-        listener.table.set_settling(crate::agent::SETTLING);
+        listener.table.set_settling(SETTLING);
         listener.recovery.in_step_since = Some(now);
         listener.connect(level_1, level_2);
         listener

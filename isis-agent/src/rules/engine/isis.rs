@@ -2,18 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use isis_flowspec::table::{Learned, Recovery, WITHDRAWAL_MEMORY};
+use isis_flowspec::table::{LONGEST_CHECK, Learned, Recovery, SETTLING, WITHDRAWAL_MEMORY};
 
 use super::Engine;
 use crate::config::Config;
 
-/// How long LSPs take to settle after a link changes. It covers the repeat of a lost CSNP.
-const SETTLING: Duration = Duration::from_secs(2);
 /// How often to look whether the last run's rules are still waited for.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
-/// The longest that a restarted leaker's LSPs wait for it to check its stored copies. A crash may
-/// have come between the withdrawal of a copy and the storing of that.
-const LONGEST_CHECK: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct IsisSide {
