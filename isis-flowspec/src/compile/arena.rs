@@ -21,8 +21,8 @@ pub struct Target {
     pub at: Ref,
     /// The length of that path if no rule with `continue` matches.
     pub steps: u32,
-    /// How many such rules a packet can meet.
-    pub detours: u16,
+    /// How many steps such rules add to that at most.
+    pub detours: u32,
 }
 
 impl Target {
@@ -36,20 +36,32 @@ impl Target {
 
     /// The node `at`, which takes `steps` and leads to `next`.
     pub fn before(at: Ref, steps: u32, next: impl IntoIterator<Item = Target>) -> Self {
-        let longest = next.into_iter().fold(Self::result(at), |most, next| Self {
-            at,
-            steps: most.steps.max(next.steps),
-            detours: most.detours.max(next.detours),
+        let (plain, total) = next.into_iter().fold((0, 0), |(plain, total), next| {
+            (next.steps.max(plain), next.total().max(total))
         });
         Self {
-            steps: longest.steps + steps,
-            ..longest
+            at,
+            steps: plain + steps,
+            detours: total - plain,
+        }
+    }
+
+    /// Whether it counts more than one rule with `continue` on the way to `miss`.
+    pub fn has_chain_before(self, miss: Target) -> bool {
+        self.detours > miss.detours + cost::DETOUR
+    }
+
+    /// The same, given that a packet meets at most `chain` rules with `continue` before `miss`.
+    pub fn with_chain(self, chain: u32, miss: Target) -> Self {
+        Self {
+            detours: self.detours.min(chain * cost::DETOUR + miss.detours),
+            ..self
         }
     }
 
     /// The most steps that a packet takes from here.
     pub fn total(self) -> u32 {
-        self.steps + u32::from(self.detours * cost::DETOUR)
+        self.steps + self.detours
     }
 }
 
@@ -128,7 +140,7 @@ impl Arena {
         Target {
             at: self.node(kind::CHAIN, 0, Chain { hit, next: next.at }),
             steps: next.steps,
-            detours: (next.detours + 1).min(MAX_CHAIN as u16),
+            detours: (next.detours + cost::DETOUR).min(MAX_CHAIN * cost::DETOUR),
         }
     }
 

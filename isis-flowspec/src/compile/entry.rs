@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::clause::Clause;
 use super::regions::{self, PortClasses};
+use super::shields;
 use crate::{Actions, Component, ComponentKind, Family, Filter, Prefix, Rate};
 
 /// A [`Prefix`] or none, in half the space.
@@ -77,7 +78,7 @@ impl Effect {
         Self {
             hit: Ref::hit(slot, flags | flag(actions.sample, action::SAMPLE)),
             continues: actions.continues && !actions.discards(),
-            restricts: limits != 0 || actions.redirect.is_some_and(|redirect| !redirect.copy),
+            restricts: shields::restricts(actions),
         }
     }
 }

@@ -56,15 +56,7 @@ impl Effect {
 impl Builder<'_, '_> {
     pub fn fields(&mut self, entries: &[Entry], miss: Target) -> Target {
         let target = self.boxes(entries, miss).unwrap_or_else(|| {
-            let mut candidates = Vec::with_capacity(entries.len());
-            for &Entry {
-                condition, effect, ..
-            } in entries
-            {
-                let filter = self.conditions.filter(condition);
-                let clauses = self.clauses.intern(condition, filter, effect.continues);
-                candidates.extend(clauses.map(|clause| Candidate { clause, effect }));
-            }
+            let candidates = self.candidates(entries);
             match entries[0].is_wide() {
                 true => self.wide(candidates, entries[0].is_ipv6, miss),
                 false => self.group(&candidates, entries[0].is_ipv6, miss),
@@ -74,6 +66,19 @@ impl Builder<'_, '_> {
             survey.group(entries, target, miss);
         }
         target
+    }
+
+    pub fn candidates(&mut self, entries: &[Entry]) -> Vec<Candidate> {
+        let mut candidates = Vec::with_capacity(entries.len());
+        for &Entry {
+            condition, effect, ..
+        } in entries
+        {
+            let filter = self.conditions.filter(condition);
+            let clauses = self.clauses.intern(condition, filter, effect.continues);
+            candidates.extend(clauses.map(|clause| Candidate { clause, effect }));
+        }
+        candidates
     }
 
     /// The usual group, whose boxes were made when its rules arrived.
@@ -99,7 +104,13 @@ impl Builder<'_, '_> {
             let regions = regions(entry)?.iter().copied();
             chain.prepend(&mut self.arena, regions, result, entry.effect.restricts);
         }
-        Some(chain.target(&mut self.arena))
+        let target = chain.target(&mut self.arena);
+        if !target.has_chain_before(miss) {
+            return Some(target);
+        }
+        let candidates = self.candidates(entries);
+        let longest = self.chain_in_group(&candidates, entries[0].is_ipv6);
+        Some(target.with_chain(longest, miss))
     }
 
     fn is_wide_group(&self, at: Ref) -> bool {
@@ -121,9 +132,22 @@ impl Builder<'_, '_> {
         target
     }
 
+    fn group(&mut self, candidates: &[Candidate], is_ipv6: bool, miss: Target) -> Target {
+        let target = self.by_hidden_fields(candidates, is_ipv6, miss);
+        if !target.has_chain_before(miss) {
+            return target;
+        }
+        target.with_chain(self.chain_in_group(candidates, is_ipv6), miss)
+    }
+
     /// A first fragment that hides fields takes a separate path, on which the rules that restrict
     /// traffic ignore those fields.
-    fn group(&mut self, candidates: &[Candidate], is_ipv6: bool, miss: Target) -> Target {
+    fn by_hidden_fields(
+        &mut self,
+        candidates: &[Candidate],
+        is_ipv6: bool,
+        miss: Target,
+    ) -> Target {
         self.has_only_boxes = true;
         let whole = self.choose(candidates, unbounded(), miss);
         if self.has_only_boxes {
@@ -160,7 +184,7 @@ impl Builder<'_, '_> {
         ask(0, whole, hiding)
     }
 
-    fn relax(&mut self, candidates: &[Candidate], hides: u32) -> Vec<Candidate> {
+    pub fn relax(&mut self, candidates: &[Candidate], hides: u32) -> Vec<Candidate> {
         let (mut relaxed, mut ended) = (Vec::<Candidate>::new(), FxHashSet::default());
         for &Candidate { clause, effect } in candidates {
             if !effect.restricts && self.clauses.get(clause).needs(hides) {

@@ -153,7 +153,7 @@ impl HostClassifier {
             }
             at = graph.step(at, &packet.key);
         }
-        steps + detours * u32::from(cost::DETOUR)
+        steps + detours * cost::DETOUR
     }
 }
 

@@ -15,8 +15,13 @@ mod entry;
 mod fields;
 mod hashing;
 mod host;
+mod offenders;
+mod overlap;
 mod regions;
 mod shadow;
+/// Internal: shared with the agent, and not promised to anyone else.
+#[doc(hidden)]
+pub mod shields;
 mod short_prefixes;
 mod trie;
 mod values;
@@ -34,10 +39,11 @@ use rustc_hash::FxHashMap;
 use self::arena::{Arena, Target};
 use self::clause::Clauses;
 pub use self::compiler::{Compiler, Edit};
-use self::cost::Survey;
 use self::entry::{Conditions, Effect, Entry, Known};
 use self::fields::Candidate;
 pub use self::host::{HostClassifier, HostFilter, Outcome};
+use self::offenders::Survey;
+use self::overlap::Chains;
 use self::regions::PortClasses;
 pub use self::shadow::shadowed;
 use self::vectors::Blocks;
@@ -178,6 +184,7 @@ struct Builder<'a, 's> {
     classes: PortClasses,
     clauses: Clauses,
     blocks: Blocks,
+    chains: Chains,
     /// The box of a rule that asks for nothing but addresses.
     anything: Region,
     /// By where each starts: its candidates, and where it goes if none matches.
@@ -229,14 +236,21 @@ impl Compiler {
             classes: guards.classes.clone(),
             clauses: Clauses::default(),
             blocks: Blocks::new(entries.len()),
+            chains: Chains::new(entries.len()),
             anything: Region::new(Field::RANGED.map(|field| [0, field.max()]), 0),
             wide_groups: FxHashMap::default(),
             copies_left: COPIES + COPIES_A_RULE * entries.len(),
             has_only_boxes: true,
             survey,
         };
-        let rules =
-            by_family(entries).map(|entries| builder.addresses(entries, Target::result(Ref::END)));
+        let rules = by_family(entries).map(|entries| {
+            let end = Target::result(Ref::END);
+            let start = builder.addresses(entries, end);
+            if !start.has_chain_before(end) {
+                return start;
+            }
+            start.with_chain(builder.chain_across(entries), end)
+        });
         builder.conditions = &guards;
         builder.clauses.forget_conditions();
         let unreadable = match policy.discard_unparsable {

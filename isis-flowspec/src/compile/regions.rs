@@ -200,7 +200,7 @@ pub struct Chain {
     filled: usize,
     /// Where it leads if no box holds.
     miss: Target,
-    detours: u16,
+    detours: u32,
     /// What stands for the chain so far, unless boxes were added since.
     written: Option<Target>,
 }
