@@ -10,6 +10,7 @@ mod link;
 mod message;
 mod peer;
 mod rib;
+mod room;
 mod route;
 mod session;
 mod socket;

@@ -1,6 +1,6 @@
 //! One peer's rules (its Adj-RIB-In), its policy, and the changes that the engine has yet to hear.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use isis_flowspec::community::Requested;
@@ -8,6 +8,7 @@ use isis_flowspec::{Filter, OffsetEncoding, RuleId};
 
 use super::blackhole;
 use super::message::{Reach, Restart, Safi, Table, Tables, Update};
+use super::room::{Rank, Room};
 use super::route::{Hold, NoFilter, Purpose, Route, RouteKey};
 use super::{Change, Refused};
 use crate::config::bgp::Policy;
@@ -22,18 +23,17 @@ struct Entry {
     filter: Result<Filter, NoFilter>,
     /// The last one counts.
     routes: Vec<Route>,
-    accepted: bool,
+    /// `None` if the policy refuses it for another reason than `max-rules`.
+    rank: Option<Rank>,
 }
 
 pub struct Rib {
     policy: Policy,
     entries: BTreeMap<RuleId, Entry>,
-    accepted: usize,
+    room: Room,
     held: usize,
     /// The earliest end of a hold, or earlier; `None` only if no route has one.
     next_expiry: Option<Instant>,
-    /// Refused only for `max-rules`.
-    waiting: BTreeSet<RuleId>,
     unlisted: u64,
     /// The peer still announces a route that was not kept here.
     incomplete: bool,
@@ -47,10 +47,9 @@ impl Rib {
         Self {
             policy,
             entries: BTreeMap::new(),
-            accepted: 0,
+            room: Room::default(),
             held: 0,
             next_expiry: None,
-            waiting: BTreeSet::new(),
             unlisted: 0,
             incomplete: false,
             dropped_routes: false,
@@ -59,11 +58,11 @@ impl Rib {
     }
 
     pub fn accepted(&self) -> usize {
-        self.accepted
+        self.room.placed()
     }
 
     pub fn refused(&self) -> usize {
-        self.entries.len() - self.accepted
+        self.entries.len() - self.accepted()
     }
 
     pub fn held(&self) -> usize {
@@ -190,7 +189,7 @@ impl Rib {
         let entry = self.entries.entry(id).or_insert_with(|| Entry {
             filter,
             routes: Vec::with_capacity(1),
-            accepted: false,
+            rank: None,
         });
         self.held -= usize::from(entry.is_held());
         entry.routes.retain(|route| route.nlri_hash != nlri_hash);
@@ -208,14 +207,20 @@ impl Rib {
         self.held += usize::from(entry.is_held());
         self.apply_policy(id);
         self.trim_refused(id);
+        self.fill_room();
     }
 
     /// Keeps the refused rules bounded by forgetting `id`, if it is one too many.
     fn trim_refused(&mut self, id: RuleId) {
-        if self.refused() > MAX_REFUSED && self.entries.get(&id).is_some_and(|e| !e.accepted) {
+        let entry = self.entries.get(&id);
+        let Some(entry) = entry.filter(|entry| !entry.is_accepted(&self.room)) else {
+            return;
+        };
+        if self.refused() > MAX_REFUSED {
             self.unlisted += 1;
             self.incomplete = true;
-            self.dropped_routes |= self.waiting.contains(&id);
+            self.dropped_routes |= entry.rank.is_some();
+            entry.rank.iter().for_each(|rank| self.room.forget(rank));
             self.remove_routes(id, |_| true);
         }
     }
@@ -228,37 +233,41 @@ impl Rib {
         let Some(route) = entry.routes.last() else {
             return;
         };
-        self.accepted -= usize::from(entry.accepted);
-        self.waiting.remove(&id);
-        let mut verdict = route.rule(&entry.filter, &self.policy);
-        if verdict.is_ok() && self.accepted >= self.policy.max_rules {
-            self.waiting.insert(id);
-            verdict = Err(format!(
-                "the peer is at its max-rules of {}",
-                self.policy.max_rules
-            ));
-        }
-        entry.accepted = verdict.is_ok();
-        self.accepted += usize::from(entry.accepted);
-        let change = match verdict {
-            Ok(rule) => Change::Announce(rule),
-            Err(reason) => {
-                let filter = entry.filter.clone().ok();
-                Change::Refuse(Refused {
-                    id,
-                    filter,
-                    text: route.text(&entry.filter, &self.policy),
-                    reason,
-                })
+        let verdict = route.rule(&entry.filter, &self.policy);
+        entry.rank.iter().for_each(|old| self.room.remove(old));
+        entry.rank = verdict.as_ref().ok().map(Rank::of);
+        let add = |rank| self.room.add(rank, self.policy.max_rules);
+        let displaced = entry.rank.clone().and_then(add);
+        match verdict {
+            Ok(rule) if entry.is_accepted(&self.room) => {
+                self.changes.insert(id, Change::Announce(rule));
             }
+            verdict => self.refuse(id, verdict.err()),
+        }
+        if let Some(displaced) = displaced {
+            self.refuse(displaced, None);
+            self.trim_refused(displaced);
+        }
+    }
+
+    /// Tells the engine that an entry is refused for `reason`, or else for `max-rules`.
+    fn refuse(&mut self, id: RuleId, reason: Option<String>) {
+        let entry = self.entries.get(&id);
+        let Some((entry, route)) = entry.zip(entry.and_then(|entry| entry.routes.last())) else {
+            return;
         };
-        self.changes.insert(id, change);
+        let most = self.policy.max_rules;
+        let refused = Refused {
+            id,
+            filter: entry.filter.clone().ok(),
+            text: route.text(&entry.filter, &self.policy),
+            reason: reason.unwrap_or_else(|| format!("the peer is at its max-rules of {most}")),
+        };
+        self.changes.insert(id, Change::Refuse(refused));
     }
 
     fn fill_room(&mut self) {
-        while self.accepted < self.policy.max_rules
-            && let Some(id) = self.waiting.pop_first()
-        {
+        while let Some(id) = self.room.next(self.policy.max_rules) {
             self.apply_policy(id);
         }
     }
@@ -272,9 +281,8 @@ impl Rib {
         entry.routes.retain(|route| !gone(route));
         self.held += usize::from(entry.is_held());
         if entry.routes.is_empty() {
-            self.accepted -= usize::from(entry.accepted);
+            entry.rank.iter().for_each(|rank| self.room.remove(rank));
             self.entries.remove(&id);
-            self.waiting.remove(&id);
             self.changes.insert(id, Change::Withdraw(id));
         } else if entry.routes.len() < before {
             self.apply_policy(id);
@@ -320,7 +328,7 @@ impl Rib {
             });
         }
         self.held = self.entries.len();
-        (self.incomplete, self.dropped_routes) = (false, false);
+        self.expect_all();
         self.next_expiry = Some(now);
         self.expire(now);
     }
@@ -356,17 +364,16 @@ impl Rib {
         let mut order: Vec<_> = self
             .entries
             .iter()
-            .map(|(id, e)| (!e.accepted, *id))
+            .map(|(id, e)| (!e.is_accepted(&self.room), *id))
             .collect();
         order.sort_unstable();
         let limit = now + self.policy.rule_hold;
         for entry in self.entries.values_mut() {
-            entry.accepted = false;
             for hold in entry.routes.iter_mut().flat_map(|route| &mut route.hold) {
                 hold.rule_hold = hold.rule_hold.min(limit);
             }
         }
-        self.accepted = 0;
+        self.room.clear();
         for (_, id) in order {
             self.apply_policy(id);
         }
@@ -382,7 +389,7 @@ impl Rib {
         let mut routes = Vec::new();
         for (id, entry) in &self.entries {
             let own = entry.routes.iter().filter(|route| is_blackhole(route));
-            routes.extend(own.map(|route| (!entry.accepted, *id, route.clone())));
+            routes.extend(own.map(|route| (!entry.is_accepted(&self.room), *id, route.clone())));
         }
         routes.sort_by_key(|(is_refused, ..)| *is_refused);
         for (_, id, _) in &routes {
@@ -406,15 +413,24 @@ impl Rib {
 
     /// Whether to ask the peer for its rules again, since one that was not kept may now pass.
     pub fn take_refresh_needed(&mut self) -> bool {
-        let is_needed = self.dropped_routes && self.accepted < self.policy.max_rules;
+        let is_needed = self.dropped_routes && self.accepted() < self.policy.max_rules;
         if is_needed {
-            (self.incomplete, self.dropped_routes) = (false, false);
+            self.expect_all();
         }
         is_needed
+    }
+
+    fn expect_all(&mut self) {
+        (self.incomplete, self.dropped_routes) = (false, false);
+        self.room.expect_forgotten();
     }
 }
 
 impl Entry {
+    fn is_accepted(&self, room: &Room) -> bool {
+        self.rank.as_ref().is_some_and(|rank| room.has_placed(rank))
+    }
+
     fn is_held(&self) -> bool {
         self.routes.last().is_some_and(|route| route.hold.is_some())
     }

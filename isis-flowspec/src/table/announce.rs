@@ -1,18 +1,16 @@
 //! Keeps this node's LSPs in step with a [`Table`]: its own rules, and the copies that it leaks.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use isis_proto::{Item, ItemChange, ItemKey, Level, SystemId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::recall::Stage;
+use super::room::Waiting;
 use super::{Candidate, Source, Table};
+use crate::compile::shields::is_shield;
 use crate::tlv::{self, LeakedFrom};
-use crate::{Filter, Rule};
-
-/// Waiting filters to try again for each item that leaves the LSPs. Items differ in size, so one
-/// may make room for several.
-const RETRIES_PER_ITEM: usize = 16;
+use crate::{Actions, Filter, Rule};
 
 /// An item of this node's LSPs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +19,7 @@ pub(super) struct Placed {
     pub key: ItemKey,
     pub item: Item,
     pub kind: Kind,
+    pub actions: Actions,
     /// The last run made it, and this one has not.
     pub is_recalled: bool,
 }
@@ -57,9 +56,19 @@ pub struct Announcer {
     pub(super) placed: FxHashMap<Filter, Vec<Placed>>,
     pub(super) stage: Stage,
     /// Filters with an item that found no room.
-    waiting: BTreeSet<Filter>,
+    pub(super) waiting: BTreeMap<Filter, Waiting>,
     /// Items withdrawn since the waiting filters were last tried.
-    freed: usize,
+    pub(super) freed: usize,
+    /// How many filters then waited for a shield.
+    pub(super) exposed: usize,
+}
+
+/// What to do with a filter's items.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Offer {
+    Place,
+    /// Treats them as if they had found no room.
+    Withhold,
 }
 
 impl Announcer {
@@ -102,17 +111,25 @@ impl Announcer {
     }
 
     /// Announces and leaks whatever else has changed, as far as there is room. An own rule that
-    /// finds none is refused in `table`. `offer_items` is the IS-IS node's.
+    /// finds none is refused in `table`, unless it lets packets through. Then the rules that would
+    /// drop those packets wait with it. `offer_items` is the IS-IS node's, and may be called several
+    /// times; only the outcome of all calls is fit to flood.
     pub fn offer(
         &mut self,
         table: &mut Table,
         mut offer_items: impl FnMut(Vec<ItemChange>) -> Vec<(Level, ItemKey)>,
     ) {
         let changed = std::mem::take(&mut table.unannounced);
-        self.offer_filters(table, changed, &mut offer_items);
-        let retries = std::mem::take(&mut self.freed) * RETRIES_PER_ITEM;
-        let waiting = self.waiting.iter().take(retries).cloned().collect();
-        self.offer_filters(table, waiting, &mut offer_items);
+        if !changed.is_empty() || self.freed != 0 {
+            self.offer_filters(table, changed, Offer::Place, &mut offer_items);
+            self.share_room(table, &mut offer_items);
+        }
+    }
+
+    /// Internal: whether a rule or a leaked copy with `filter` waits for room.
+    #[doc(hidden)]
+    pub fn is_waiting(&self, filter: &Filter) -> bool {
+        self.waiting.contains_key(filter)
     }
 
     /// How many filters have a rule or a leaked copy that the LSPs have no room for.
@@ -120,18 +137,22 @@ impl Announcer {
         self.waiting.len()
     }
 
-    fn offer_filters(
+    pub(super) fn offer_filters(
         &mut self,
         table: &mut Table,
         mut filters: Vec<Filter>,
+        offer: Offer,
         offer_items: &mut impl FnMut(Vec<ItemChange>) -> Vec<(Level, ItemKey)>,
     ) {
         filters.sort_unstable();
         filters.dedup();
         let mut plan = Plan::default();
         for filter in &filters {
-            let own = own_items(table, filter, announced(table, filter));
-            set_no_room(table, filter, own.is_none());
+            let candidate = announced(table, filter).copied();
+            let own = own_items(table, filter, candidate.as_ref());
+            let too_long = candidate.filter(|_| own.is_none());
+            let is_withheld = offer == Offer::Withhold && candidate.is_some();
+            set_no_room(table, filter, too_long.is_some() || is_withheld);
             let mut wanted = own.unwrap_or_default();
             let has_copy = |level, originator| {
                 let mut placed = self.placed(filter).iter();
@@ -147,6 +168,12 @@ impl Announcer {
                 }
             }
             self.waiting.remove(filter);
+            if let Some(own) = too_long.filter(|own| is_shield(&own.actions)) {
+                self.wait(filter, [own.actions], true);
+            }
+            if offer == Offer::Withhold {
+                self.wait(filter, wanted.drain(..).map(|item| item.actions), false);
+            }
             plan.add(filter, self.placed(filter), wanted);
         }
         if plan.changes.is_empty() {
@@ -166,15 +193,31 @@ impl Announcer {
                     .any(|item| !item.is_copy() && is_left_out(item));
                 let failed =
                     |item: &mut Placed| is_left_out(item) || (own_failed && !item.is_copy());
-                withdrawals.extend(placed.extract_if(.., failed).map(|item| item.withdrawal()));
+                let failed = Vec::from_iter(placed.extract_if(.., failed));
+                withdrawals.extend(failed.iter().map(Placed::withdrawal));
                 set_no_room(table, &filter, own_failed);
-                self.waiting.insert(filter.clone());
+                self.wait(&filter, failed.iter().map(|item| item.actions), false);
             }
             self.record(filter, placed);
         }
         if !withdrawals.is_empty() {
             offer_items(withdrawals);
         }
+    }
+
+    fn wait(
+        &mut self,
+        filter: &Filter,
+        actions: impl IntoIterator<Item = Actions>,
+        is_too_long: bool,
+    ) {
+        let waiting = self.waiting.entry(filter.clone()).or_insert(Waiting {
+            actions: Vec::new(),
+            is_too_long,
+        });
+        waiting.actions.extend(actions);
+        waiting.actions.dedup();
+        waiting.actions.shrink_to_fit();
     }
 
     fn placed(&self, filter: &Filter) -> &[Placed] {
@@ -233,6 +276,7 @@ impl Placed {
                 bytes: entry.into(),
             },
             kind,
+            actions: rule.actions,
             is_recalled: false,
         }
     }

@@ -6,10 +6,12 @@
 mod announce;
 mod candidate;
 mod changes;
+mod crowding;
 mod leak;
 mod lsps;
 mod presence;
 mod recall;
+mod room;
 mod validate;
 mod withdrawals;
 
@@ -20,6 +22,7 @@ use std::time::{Duration, Instant};
 pub use announce::Announcer;
 pub use candidate::{Candidate, Invalid, Learned, Path, Refusal, Source, Verdict};
 pub use changes::Changes;
+use crowding::Changed;
 use isis_proto::{Levels, Routing, SystemId};
 use lsps::Lsps;
 pub use lsps::MOST_LEARNED;
@@ -30,6 +33,7 @@ use validate::{Claim, Topology, Validity};
 pub use withdrawals::WITHDRAWAL_MEMORY;
 use withdrawals::Withdrawals;
 
+use crate::compile::shields::is_shield;
 use crate::tlv::{CodePoints, Codes};
 use crate::{Filter, Rule};
 
@@ -40,7 +44,8 @@ pub struct Policy {
     pub originators: Vec<SystemId>,
     /// Accept another system's rule only if strict validation applies to it.
     pub require_strict: bool,
-    /// The most rules in force. The node's own rules get their places first.
+    /// The most rules in force. The node's own rules get their places first, each together with
+    /// the rules that let some of its packets through.
     pub max_rules: usize,
     /// How long a system's rules stay in force after it becomes unreachable.
     pub unreachable_hold: Duration,
@@ -96,7 +101,7 @@ pub struct Table {
     own_filters: usize,
     /// Filters whose announcement or leaked copies may be out of date.
     unannounced: Vec<Filter>,
-    changes: Changes,
+    changes: Changed,
     /// There were more filters than `max-rules` when the changes were last taken.
     was_crowded: bool,
 }
@@ -121,7 +126,7 @@ impl Table {
             withdrawals: Withdrawals::default(),
             own_filters: 0,
             unannounced: Vec::new(),
-            changes: Changes::Nothing,
+            changes: Changed::default(),
             was_crowded: false,
         }
     }
@@ -134,7 +139,7 @@ impl Table {
     /// Replaces the policy. If it differs, every rule is judged again.
     pub fn set_policy(&mut self, policy: Policy) {
         if self.policy != policy {
-            self.changes = Changes::Everything;
+            self.changes.mark_everything();
         }
         self.policy = policy;
     }
@@ -300,7 +305,7 @@ impl Table {
         // Beyond `max-rules`, a change to one filter can push any other rule in or out.
         let is_crowded = self.slots.len() > self.policy.max_rules;
         let was_crowded = std::mem::replace(&mut self.was_crowded, is_crowded);
-        match std::mem::take(&mut self.changes) {
+        match std::mem::take(&mut self.changes.untaken) {
             Changes::Filters(_) if is_crowded || was_crowded => Changes::Everything,
             changes => changes,
         }
@@ -373,7 +378,8 @@ impl Table {
     }
 
     fn refusal(&self, filter: &Filter, slot: &Slot, candidate: &Candidate) -> Option<Refusal> {
-        if slot.no_room && candidate.source.is_announced() {
+        // A shield stays in force here, or the rules that it shields would have to go.
+        if slot.no_room && candidate.source.is_announced() && !is_shield(&candidate.actions) {
             return Some(Refusal::NoRoom);
         }
         self.policy.refusal(filter, candidate)
@@ -392,35 +398,15 @@ impl Table {
         })
     }
 
-    /// `max-rules` goes first to this node's own rules and then to others', each by precedence.
     fn outcomes(&self) -> impl Iterator<Item = Outcome<'_>> {
-        let winners = || {
-            self.slots
-                .iter()
-                .map(|(filter, slot)| (filter, slot, self.winner(filter, slot)))
-        };
-        let most = self.policy.max_rules;
-        let own = match self.slots.len() <= most {
-            true => 0,
-            false => winners()
-                .filter(|(.., winner)| winner.is_some_and(|w| w.source.is_own()))
-                .count(),
-        };
-        let (mut own_places, mut other_places) = (most, most.saturating_sub(own));
-        winners().map(move |(filter, slot, winner)| {
-            let has_place = winner.is_some_and(|winner| {
-                let places = if winner.source.is_own() {
-                    &mut own_places
-                } else {
-                    &mut other_places
-                };
-                places.checked_sub(1).map(|left| *places = left).is_some()
-            });
+        let mut places = self.places().iter().copied();
+        self.slots.iter().map(move |(filter, slot)| {
+            let winner = self.winner(filter, slot);
             Outcome {
                 filter,
                 slot,
                 winner,
-                has_place,
+                has_place: winner.is_some() && places.next().unwrap_or(true),
             }
         })
     }

@@ -10,7 +10,7 @@ use isis_proto::{Item, ItemChange, ItemKey, Level, PerLevel};
 use super::announce::{Kind, Placed};
 use super::validate::Claim;
 use super::{Announcer, Table};
-use crate::{Filter, tlv};
+use crate::{Filter, Rule, tlv};
 
 /// The longest that a restarted leaker's LSPs wait for it to check its stored copies. A crash may
 /// have come between the withdrawal of a copy and the storing of that.
@@ -130,7 +130,12 @@ impl Announcer {
         let mut unreadable = Vec::new();
         for (level, key, item) in items {
             match read(table, key, &item) {
-                Some((filter, kind)) => {
+                Some((
+                    Rule {
+                        filter, actions, ..
+                    },
+                    kind,
+                )) => {
                     if let (Kind::Copy(originator), Level::L2) = (kind, level) {
                         table.was_in_area.insert(originator);
                     }
@@ -140,6 +145,7 @@ impl Announcer {
                         key,
                         item,
                         kind,
+                        actions,
                         is_recalled: true,
                     });
                 }
@@ -181,7 +187,7 @@ impl Announcer {
 }
 
 /// `None` if the code points have changed since it was made.
-fn read(table: &Table, key: ItemKey, item: &Item) -> Option<(Filter, Kind)> {
+fn read(table: &Table, key: ItemKey, item: &Item) -> Option<(Rule, Kind)> {
     let value = [&[item.flags][..], &item.bytes].concat();
     let mut entry = tlv::decode_with(&value, &table.codes).pop()?.ok()?;
     let rule = entry.rules.pop().filter(|_| item.tlv == table.codes.tlv)?;
@@ -190,5 +196,5 @@ fn read(table: &Table, key: ItemKey, item: &Item) -> Option<(Filter, Kind)> {
         None if key == Kind::Peers.key(&rule) => Kind::Peers,
         None => Kind::Own,
     };
-    Some((rule.filter, kind))
+    Some((rule, kind))
 }

@@ -266,3 +266,32 @@ fn each_form_of_route_target_redirects_once_the_table_has_it() {
         );
     }
 }
+
+#[test]
+fn at_max_rules_no_discard_has_a_place_while_a_rule_that_lets_packets_through_has_none() {
+    const MARK: &str = "8009000000000001";
+    let mut rib = Rib::new(policy());
+    (1001..1005).for_each(|number| drop(announce(&mut rib, &port(number))));
+    let mark = |rib: &mut Rib, number| apply(rib, &announcing(&[&port(number)], MARK)).unwrap();
+    let mut changes = mark(&mut rib, 2000);
+    changes.sort();
+    assert_eq!(
+        changes,
+        [
+            "ipv4 match destination-port ==2000 then mark 1",
+            "refused: the peer is at its max-rules of 4"
+        ]
+    );
+
+    // Nor when the RIB has had to forget that rule.
+    let marks = 2000..2010 + MAX_REFUSED;
+    marks
+        .clone()
+        .for_each(|number| drop(mark(&mut rib, number)));
+    for number in marks.take(MAX_REFUSED + 5) {
+        let changes = withdraw(&mut rib, &port(number));
+        assert!(changes.iter().all(|change| !change.contains("discard")));
+    }
+    assert_eq!(rib.accepted(), 0);
+    assert!(rib.take_refresh_needed());
+}
