@@ -62,6 +62,8 @@ pub struct Agent {
     process: Option<Process>,
     namespace: Namespace,
     binary: PathBuf,
+    /// In MiB.
+    memory_cap: Option<u64>,
     bpf: BpfFs,
     folder: TempDir,
 }
@@ -80,6 +82,7 @@ impl Agent {
             process: None,
             namespace: namespace.clone(),
             binary: agent_binary(),
+            memory_cap: None,
             bpf: BpfFs::mount(),
             folder: TempDir::with_prefix("isis-agent-").expect("a temporary folder"),
         };
@@ -105,6 +108,11 @@ impl Agent {
         self.binary = binary;
     }
 
+    /// From its next start, it cannot allocate more than this in all.
+    pub fn cap_memory(&mut self, mebibytes: u64) {
+        self.memory_cap = Some(mebibytes);
+    }
+
     /// A file in the agent's folder, which holds `config.toml`, `control.sock`, `state` and `log`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
@@ -117,7 +125,13 @@ impl Agent {
     /// Starts the daemon and returns at once.
     pub fn spawn(&mut self) -> &mut Process {
         let mut command = self.namespace.command(&self.binary);
+        if let Some(mebibytes) = self.memory_cap {
+            command = self.namespace.command("prlimit");
+            let cap = format!("--data={}", mebibytes << 20);
+            command.args(["--core=0", &cap]).arg(&self.binary);
+        }
         command
+            .env("ISIS_AGENT_FAIL_POINTS", self.path("points"))
             .arg("run")
             .arg("--config")
             .arg(self.path("config.toml"));
@@ -133,6 +147,23 @@ impl Agent {
             assert!(status.is_none(), "the agent ended with {status:?}");
             self.output(&["show", "status", "--json"]).status.success()
         });
+    }
+
+    /// Makes a debug build wait when it comes to the fail point `name`.
+    pub fn hold(&self, name: &str) {
+        std::fs::create_dir_all(self.path("points")).expect("a folder for fail points");
+        std::fs::write(self.path(&format!("points/{name}.hold")), "").expect("a fail point");
+    }
+
+    /// Whether it has come to that point.
+    pub fn is_held(&self, name: &str) -> bool {
+        self.path(&format!("points/{name}.held")).exists()
+    }
+
+    pub fn release(&self, name: &str) {
+        for state in ["hold", "held"] {
+            let _ = std::fs::remove_file(self.path(&format!("points/{name}.{state}")));
+        }
     }
 
     pub fn process(&mut self) -> &mut Process {

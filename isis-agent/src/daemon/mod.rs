@@ -25,6 +25,7 @@ use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
 use crate::bgp;
+use crate::config::Config;
 use crate::isis;
 use crate::rules::engine::{self, Engine};
 use crate::rules::store::Store;
@@ -54,16 +55,18 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
     // A file-size limit is then an error of the write, like a full disk, and does not end the process.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
+    let config = Config::load(&config_path)?;
+    let _lock = state_dir::lock(&config.state_dir)?;
     let Setup {
         config,
         file_rules,
         lists,
         warnings,
-    } = Setup::read(&config_path)?;
+        loading,
+    } = Setup::read(config, true)?;
     for report in warnings {
         warn!(report, "the rules file or a list has warnings");
     }
-    let _lock = state_dir::lock(&config.state_dir)?;
     let server = control::Server::bind(socket.as_deref().unwrap_or(&config.socket))?;
     let store = Store::open(&config.state_dir)?;
     if let Some(damage) = store.damage() {
@@ -92,6 +95,7 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
     daemon.bgp.configure(config.bgp.as_ref()).await?;
 
     let started = Engine::start(&config, file_rules, lists, store, daemon.speaker.clone())?;
+    drop(loading);
     let (ended, engine_ended) = oneshot::channel();
     std::thread::Builder::new()
         .name("rules".into())

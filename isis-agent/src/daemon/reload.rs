@@ -1,6 +1,6 @@
 //! Reads the configuration, the rules file and the lists, and applies them to a running daemon.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use isis_flowspec::Rule;
@@ -11,8 +11,13 @@ use crate::config::input;
 use crate::config::{Config, ListConfig};
 use crate::daemon::control::Reloaded;
 use crate::daemon::metrics;
+use crate::rules::engine::Engine;
+use crate::rules::kept::{Loading, SavedLists};
 use crate::rules::list::{List, Reading};
 use crate::rules::review;
+
+const ENDED_A_RUN: &str = "the agent ended while it loaded the file, perhaps for lack of memory; \
+    `reload` tries again";
 
 /// All that the daemon reads from files, checked.
 pub struct Setup {
@@ -20,11 +25,13 @@ pub struct Setup {
     pub file_rules: Vec<Rule>,
     pub lists: Vec<Reading>,
     pub warnings: Vec<String>,
+    /// To be kept until the lists are in force.
+    pub loading: Option<Loading>,
 }
 
 impl Setup {
-    pub fn read(path: &Path) -> anyhow::Result<Self> {
-        let config = Config::load(path)?;
+    /// Reads the files that `config` names. A start leaves out the lists that it may not survive.
+    pub fn read(config: Config, is_start: bool) -> anyhow::Result<Self> {
         let (mut file_rules, mut warnings) = (Vec::new(), Vec::new());
         if let Some(file) = &config.flowspec.rules_file {
             let source = input::read_source(file)?;
@@ -32,17 +39,27 @@ impl Setup {
             review::capacity(&mut parsed, &config);
             file_rules = input::accept(&source, parsed, |report| warnings.push(report))?;
         }
-        let read = |list: &ListConfig| Reading {
+        let saved = SavedLists::new(&config.state_dir);
+        let is_suspect = |list: &ListConfig| is_start && saved.may_have_ended_a_run(&list.file);
+        let suspects = Vec::from_iter(config.lists.iter().map(is_suspect));
+        // The last run's note stays until a reload has shown that they can be loaded.
+        let needs_note = !config.lists.is_empty() && !suspects.contains(&true);
+        let loading = needs_note.then(|| saved.begin_loading()).flatten();
+        let read = |(list, is_suspect): (&ListConfig, bool)| Reading {
             config: list.clone(),
-            outcome: (List::read(list, config.protect(), &mut warnings).map(Arc::new))
-                .map_err(|error| format!("{error:#}")),
+            outcome: match is_suspect {
+                true => Err(ENDED_A_RUN.into()),
+                false => (List::read(list, config.protect(), &mut warnings).map(Arc::new))
+                    .map_err(|error| format!("{error:#}")),
+            },
         };
-        let lists = config.lists.iter().map(read).collect();
+        let lists = config.lists.iter().zip(suspects).map(read).collect();
         Ok(Self {
             config,
             file_rules,
             lists,
             warnings,
+            loading,
         })
     }
 }
@@ -83,16 +100,17 @@ pub fn reload(reloader: &Mutex<Reloader>) -> anyhow::Result<Reloaded> {
 
 impl Reloader {
     fn reload(&mut self) -> anyhow::Result<Reloaded> {
+        let (running, mut config) = (self.daemon.config(), Config::load(&self.path)?);
+        let needs_restart = keep_fixed(&running, &mut config);
         let Setup {
-            mut config,
+            config,
             file_rules,
             lists,
             mut warnings,
-        } = Setup::read(&self.path)?;
+            loading: _loading,
+        } = Setup::read(config, false)?;
         let unwise = config.isis.warnings();
         warnings.extend(unwise.iter().map(|warning| format!("warning: {warning}")));
-        let running = self.daemon.config();
-        let needs_restart = keep_fixed(&running, &mut config);
         let applied = self.apply(&config, file_rules, lists);
         if applied.is_err() {
             // The engine undoes its own part.
@@ -124,9 +142,9 @@ impl Reloader {
         self.listen(config)?;
         self.daemon.speaker.reconfigure(&config.isis)?;
         let config = config.clone();
-        self.daemon
-            .engine
-            .ask(move |engine| engine.reconfigure(&config, file_rules, lists))?
+        let engine = &self.daemon.engine;
+        engine.ask(move |engine| engine.reconfigure(&config, file_rules, lists))??;
+        engine.ask_after_review(Engine::finish_reload)
     }
 
     fn listen(&self, config: &Config) -> anyhow::Result<()> {

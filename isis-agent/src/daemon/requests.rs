@@ -119,6 +119,7 @@ impl Daemon {
                 isis,
                 rules,
                 inherited: engine.inherited(),
+                undecided: engine.undecided(),
                 warnings: engine.warnings(),
                 dataplane: engine.dataplane().map(|dataplane| dataplane.status()),
                 bgp,

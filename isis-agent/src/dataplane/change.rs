@@ -11,10 +11,11 @@ use isis_flowspec::compile::{Compiled, Edit, Policy, record};
 use isis_flowspec::{Filter, Redirect, Rule};
 use tracing::warn;
 
-use super::graphs::Graphs;
 use super::manifest::Manifest;
 use super::program::Buffers;
-use super::{Dataplane, Running, pins};
+use super::trial::Spare;
+use super::{Dataplane, Running, graphs, pins};
+use crate::sys::supervision::fail_point;
 
 /// A change that takes away this many rules also waits to give their memory back.
 const MANY_SLOTS: usize = 256;
@@ -42,12 +43,21 @@ impl Change {
     }
 }
 
-/// The rules would let a packet take more steps than were allowed.
-#[derive(Debug, thiserror::Error)]
-#[error("a packet could take {steps} steps, and `max-steps` is {allowed}")]
-pub(crate) struct TooCostly {
-    pub steps: u32,
-    pub allowed: u32,
+/// What became of a change that nothing was wrong with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Made,
+    /// The old rules stay. The new ones take too many steps, or need a classifier with more room.
+    NeedsTrial,
+}
+
+/// What a change may take.
+#[derive(Clone, Copy)]
+pub(super) enum Pace {
+    /// Any time, for any number of steps.
+    Patient,
+    /// No time in the verifier.
+    Quick { max_steps: u32 },
 }
 
 /// All that the rules are compiled and run with.
@@ -78,40 +88,35 @@ struct Plan {
 }
 
 impl Dataplane {
-    /// Makes `changes`, which are sorted by their filters. On failure the old rules stay, and the
-    /// error is [`TooCostly`] if the new ones would pass `max_steps`.
-    pub(crate) fn change(&mut self, changes: Vec<Change>, max_steps: u32) -> Result<()> {
-        self.replace(changes, self.settings.clone(), max_steps)
+    /// Makes `changes`, which are sorted by their filters, and never waits for the verifier. On
+    /// failure the old rules stay.
+    pub(crate) fn change(&mut self, changes: Vec<Change>, max_steps: u32) -> Result<Outcome> {
+        if changes.is_empty() && self.steps() <= max_steps && self.spare.is_none() {
+            return Ok(Outcome::Made);
+        }
+        let outcome = self.replace(changes, self.settings.clone(), Pace::Quick { max_steps });
+        if !matches!(outcome, Ok(Outcome::NeedsTrial)) {
+            self.spare = None;
+        }
+        outcome
     }
 
-    /// The filters of few rules without which `changes` would keep within `max_steps`. See
-    /// [`Compiler::offenders`](isis_flowspec::compile::Compiler::offenders).
-    pub(crate) fn offenders(
-        &self,
-        changes: &[Change],
-        max_steps: u32,
-        is_spared: impl Fn(&Filter) -> bool,
-    ) -> Result<Vec<Filter>> {
-        let edit = |change: &Change| match change.clone() {
-            Change::Put(rule) => Edit::Put(rule, Slot(0)),
-            Change::Remove(filter) => Edit::Remove(filter),
-        };
-        let mut trial = self.compiler.clone();
-        trial.edit(&Vec::from_iter(changes.iter().map(edit)))?;
-        trial.renumber();
-        let filter = |place: usize| &trial.rules()[place].filter;
-        let places = trial.offenders(&self.settings.policy, max_steps, |place| {
-            is_spared(filter(place))
-        });
-        Ok(places.into_iter().map(filter).cloned().collect())
+    /// Has the next change use `spare` if that suits it better than the running classifier.
+    pub(crate) fn keep_spare(&mut self, spare: Spare) {
+        self.spare = Some(spare);
+    }
+
+    /// Whether a [trial](Self::trial) would find a classifier with a smaller map.
+    pub(crate) fn is_oversized(&self) -> bool {
+        self.is_oversized
     }
 
     pub(super) fn replace(
         &mut self,
         changes: Vec<Change>,
         settings: Settings,
-        max_steps: u32,
-    ) -> Result<()> {
+        pace: Pace,
+    ) -> Result<Outcome> {
         let started = Instant::now();
         self.grace.finish()?;
         self.slots.drain_further()?;
@@ -121,17 +126,20 @@ impl Dataplane {
             let mut displaced = self.compiler.edit(&plan.edits)?;
             displaced.retain(|undo| matches!(undo, Edit::Put(..)));
             displaced.shrink_to_fit();
-            self.switch(&plan, &settings, max_steps).inspect_err(|_| {
+            let outcome = self.switch(&plan, &settings, pace);
+            if !matches!(outcome, Ok(Outcome::Made)) {
                 let remove = |edit: &Edit| Edit::Remove(edit.filter().clone());
                 for undo in [plan.edits.iter().map(remove).collect(), displaced] {
                     // They are as well sorted as the edits were.
                     let _ = self.compiler.edit(&undo);
                 }
-            })
+            }
+            outcome
         });
         // Whichever set is now in force, what only the other needed can go.
         let tidied = match &result {
-            Ok(()) => self.tidy(&plan.gone, &plan.moves, plan.has_redirects),
+            Ok(Outcome::Made) => self.tidy(&plan.gone, &plan.moves, plan.has_redirects),
+            Ok(Outcome::NeedsTrial) => self.tidy(&[], &[], plan.has_redirects),
             Err(_) => self.tidy(&plan.fresh, &[], plan.has_redirects),
         };
         if let Err(error) = tidied {
@@ -140,7 +148,7 @@ impl Dataplane {
                 "cannot free what old rules used"
             );
         }
-        if result.is_ok() {
+        if matches!(result, Ok(Outcome::Made)) {
             self.settings = settings;
             self.status.installs += 1;
             self.status.install_seconds = started.elapsed().as_secs_f64();
@@ -225,22 +233,35 @@ impl Dataplane {
     }
 
     /// Puts the compiler's rules in force, or changes nothing that packets see.
-    fn switch(&mut self, plan: &Plan, settings: &Settings, max_steps: u32) -> Result<()> {
+    fn switch(&mut self, plan: &Plan, settings: &Settings, pace: Pace) -> Result<Outcome> {
         let started = Instant::now();
         let compiled = self.compiler.compile(&settings.policy)?;
         let compile_seconds = started.elapsed().as_secs_f64();
-        if compiled.worst_steps > max_steps {
-            let (steps, allowed) = (compiled.worst_steps, max_steps);
-            return Err(TooCostly { steps, allowed }.into());
+        if matches!(pace, Pace::Quick { max_steps } if compiled.worst_steps > max_steps) {
+            return Ok(Outcome::NeedsTrial);
         }
+        let running = self.running.as_ref();
+        let size = running
+            .filter(|_| settings.next == self.settings.next)
+            .map_or(0, |running| running.graphs.size());
+        let suits = |spare: &mut Spare| {
+            spare.next == settings.next && graphs::suits(spare.running.graphs.size(), &compiled)
+        };
+        let successor = match pace {
+            _ if graphs::suits(size, &compiled) => None,
+            _ if let Some(spare) = self.spare.take_if(suits) => Some(spare),
+            Pace::Quick { .. } if compiled.size() <= size => None,
+            Pace::Quick { .. } => return Ok(Outcome::NeedsTrial),
+            Pace::Patient => Some(Spare::load(
+                &compiled,
+                settings.next,
+                &mut self.object,
+                &self.pins,
+            )?),
+        };
+        let successor = successor.map(|spare| spare.running);
         self.fill_slots(plan)?;
-        let is_suited = |running: &Running| {
-            running.graphs.suit(&compiled) && settings.next == self.settings.next
-        };
-        let successor = match self.running.as_ref().is_some_and(is_suited) {
-            true => None,
-            false => Some(self.load_classifier(&compiled, settings)?),
-        };
+        fail_point("slots-filled");
 
         let draft = Manifest::draft(
             self.manifest.as_ref(),
@@ -249,11 +270,14 @@ impl Dataplane {
             puts(plan),
             &self.pins,
         )?;
+        fail_point("manifest-drafted");
         let is_new_map = successor.is_some();
         if let Err(error) = self.put_in_force(successor, &compiled, settings) {
             draft.discard(self.manifest.as_ref(), &self.pins);
             return Err(error.context("cannot switch to the new rules"));
         }
+        fail_point("switched");
+        self.is_oversized = !is_new_map && !graphs::suits(size, &compiled);
         let new_map = self.running.iter().filter(|_| is_new_map);
         let pinned = { new_map }
             .try_for_each(|running| self.pins.replace(pins::GRAPH, running.graphs.map()));
@@ -267,7 +291,7 @@ impl Dataplane {
         self.status.table_bytes = compiled.bytes().len();
         self.status.worst_case_steps = compiled.worst_steps;
         self.status.compile_seconds = compile_seconds;
-        Ok(())
+        Ok(Outcome::Made)
     }
 
     /// The one step that packets see: a jump to the `successor`, or else a new graph for the running program.
@@ -277,7 +301,8 @@ impl Dataplane {
         compiled: &Compiled,
         settings: &Settings,
     ) -> Result<()> {
-        if let Some(successor) = successor {
+        if let Some(mut successor) = successor {
+            (successor.graphs).switch_to(compiled, self.compiler.rules().len())?;
             self.watcher.lock().samples.survey.stop();
             let program = &successor.program;
             let jump = self.pins.array(settings.buffers().to_classifier())?;
@@ -304,18 +329,6 @@ impl Dataplane {
         // Copy the counts now, in case of a crash. The last few packets are copied once no packet
         // can reach the old slots.
         self.slots.carry(&plan.moves)
-    }
-
-    /// A program that no packet reaches yet, with `compiled` in its map.
-    fn load_classifier(&mut self, compiled: &Compiled, settings: &Settings) -> Result<Running> {
-        let mut graphs = Graphs::for_size_of(compiled)?;
-        graphs.switch_to(compiled, self.compiler.rules().len())?;
-        let classifier = self.object.classifier(&graphs, settings.next, &self.pins)?;
-        Ok(Running {
-            graphs,
-            program: classifier.fd,
-            verified_instructions: classifier.verified_instructions,
-        })
     }
 
     /// Releases the `unused` slots, which the graph in force does not name. With `has_redirects`,

@@ -36,11 +36,6 @@ impl Graphs {
         Ok(Self { map, size })
     }
 
-    /// Whether `compiled` fits, and does not leave nearly all of the map empty.
-    pub fn suit(&self, compiled: &Compiled) -> bool {
-        (compiled.size()..=SMALLEST.max(compiled.size() * 4)).contains(&self.size)
-    }
-
     pub fn map(&self) -> &RawArray {
         &self.map
     }
@@ -70,4 +65,9 @@ impl Graphs {
         in_use.store(spare as u32, Release);
         Ok(())
     }
+}
+
+/// Whether `compiled` fits a graph of `size`, and does not leave nearly all of it empty.
+pub fn suits(size: usize, compiled: &Compiled) -> bool {
+    (compiled.size()..=SMALLEST.max(compiled.size() * 4)).contains(&size)
 }

@@ -21,6 +21,7 @@ mod slots;
 mod status;
 mod survey;
 mod tallies;
+mod trial;
 mod upgrade;
 mod watcher;
 
@@ -33,8 +34,8 @@ use isis_flowspec::compile::{Compiler, Edit};
 use isis_flowspec::{Rule, RuleId};
 use rustc_hash::FxHashMap;
 
-use self::change::Settings;
-pub(crate) use self::change::{Change, TooCostly};
+pub(crate) use self::change::{Change, Outcome};
+use self::change::{Pace, Settings};
 use self::grace::Grace;
 use self::graphs::Graphs;
 pub use self::interfaces::{InterfaceState, InterfaceStatus};
@@ -48,6 +49,7 @@ pub use self::samples::{CapturedPacket, Verdict};
 use self::slots::Slots;
 pub use self::status::*;
 pub(crate) use self::survey::{SurveyBatch, SurveyPosition, SurveyedPacket};
+pub(crate) use self::trial::{Spare, Trial};
 use self::watcher::{ProgramLog, Shared, Sources, Watcher};
 pub use crate::config::dataplane::{Config, Mode, RedirectViaRouter, Unparsable};
 use crate::sys::bpf::{self, RawArray};
@@ -64,6 +66,9 @@ pub struct Dataplane {
     /// These two are `None` until this run has switched once.
     running: Option<Running>,
     manifest: Option<Manifest>,
+    spare: Option<Spare>,
+    /// The rules leave nearly all of the running classifier's map empty.
+    is_oversized: bool,
     slots: Slots,
     /// How many slots were given up since empty segments were last looked for.
     unswept: usize,
@@ -147,6 +152,8 @@ impl Dataplane {
             next,
             running: None,
             manifest: None,
+            spare: None,
+            is_oversized: false,
             slots,
             unswept: 0,
             has_stranded: false,
@@ -160,7 +167,7 @@ impl Dataplane {
             .next
             .iter()
             .try_for_each(|next| next.connect(&dataplane.pins))?;
-        dataplane.replace(Vec::new(), dataplane.settings.clone(), u32::MAX)?;
+        dataplane.replace(Vec::new(), dataplane.settings.clone(), Pace::Patient)?;
         Ok(dataplane)
     }
 
@@ -191,7 +198,9 @@ impl Dataplane {
         }
         match change::between(self.compiler.rules(), rules) {
             changes if changes.is_empty() => Ok(()),
-            changes => self.change(changes, u32::MAX),
+            changes => self
+                .replace(changes, self.settings.clone(), Pace::Patient)
+                .map(drop),
         }
     }
 
@@ -228,7 +237,7 @@ impl Dataplane {
         next.iter().try_for_each(|next| next.connect(&self.pins))?;
         match settings == self.settings {
             true => Ok(()),
-            false => self.replace(Vec::new(), settings, u32::MAX),
+            false => self.replace(Vec::new(), settings, Pace::Patient).map(drop),
         }
     }
 

@@ -1,18 +1,31 @@
 //! The last good entries of each `[[list]]`, for a start at which its file cannot be used.
 //!
-//! Format 1 is a line `isis-agent list 1 COUNT`, and then COUNT prefixes, one on each line.
+//! Format 1 is a line `isis-agent list 1 COUNT`, and then COUNT prefixes, one on each line. The
+//! empty file `loading` is there while the agent puts lists in force, and stays if it dies of that.
 
 use std::fmt::Write as _;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use ipnet::IpNet;
 
 const FOLDER: &str = "lists";
+const LOADING: &str = "loading";
 const HEADER: &str = "isis-agent list 1 ";
 
 pub struct SavedLists(PathBuf);
+
+/// Dropping it notes that the agent has outlived the loading of its lists.
+pub struct Loading(PathBuf);
+
+impl Drop for Loading {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
 
 impl SavedLists {
     pub fn new(state_dir: &Path) -> Self {
@@ -22,6 +35,24 @@ impl SavedLists {
     fn path(&self, list: &Path) -> PathBuf {
         let number = crc32fast::hash(list.as_os_str().as_encoded_bytes());
         self.0.join(format!("{number:08x}.list"))
+    }
+
+    /// Leaves a note for the next run, in case this one runs out of memory. `None` if it cannot.
+    pub fn begin_loading(&self) -> Option<Loading> {
+        let note = self.0.join(LOADING);
+        fs::create_dir_all(&self.0).ok()?;
+        File::create(&note).ok().map(|_| Loading(note))
+    }
+
+    /// Whether a run died while it loaded lists, and `list` has changed since its copy was saved.
+    pub fn may_have_ended_a_run(&self, list: &Path) -> bool {
+        // A download may set any modification time, but not this one.
+        let changed = |path: &Path| {
+            fs::metadata(path)
+                .map(|it| (it.ctime(), it.ctime_nsec()))
+                .ok()
+        };
+        self.0.join(LOADING).exists() && changed(list) > changed(&self.path(list))
     }
 
     /// `None` unless a whole copy is there.
@@ -44,6 +75,8 @@ impl SavedLists {
         }
         let path = self.path(list);
         if fs::read(&path).is_ok_and(|old| old == text.as_bytes()) {
+            // Only `may_have_ended_a_run` needs the time.
+            let _ = File::open(&path).and_then(|copy| copy.set_modified(SystemTime::now()));
             return Ok(());
         }
         fs::create_dir_all(&self.0)?;

@@ -24,6 +24,9 @@ pub struct Status {
     pub rules: BTreeMap<RuleState, usize>,
     /// Rules of the last run that only `restart-hold` keeps in force.
     pub inherited: usize,
+    /// Changes of rules that wait for the compiler or the kernel's verifier, and have no state yet.
+    #[serde(default)]
+    pub undecided: usize,
     /// What is wrong with the store, the install or the room for rules.
     pub warnings: Vec<String>,
     /// `None` on a node without `[dataplane]`.
@@ -170,7 +173,7 @@ pub struct RuleRow {
     pub via: Option<String>,
     /// Whether it is in force here.
     pub state: RuleState,
-    /// Why it is not in force.
+    /// Why it is not in force, or not announced.
     pub reason: Option<String>,
     /// When a rule added with `--for` ends, in RFC 3339 form.
     pub expires: Option<String>,

@@ -44,13 +44,21 @@ fn log(panic: &PanicHookInfo<'_>) {
 }
 
 /// Lets a test make `part` of the daemon panic, by creating a file of that name in the folder that
-/// `ISIS_AGENT_FAIL_POINTS` names. It does nothing in a release build.
+/// `ISIS_AGENT_FAIL_POINTS` names. While there is a file `PART.hold` instead, the thread makes
+/// `PART.held` and waits here. It does nothing in a release build.
 #[track_caller]
 pub fn fail_point(part: &str) {
     if cfg!(debug_assertions)
         && let Some(folder) = std::env::var_os("ISIS_AGENT_FAIL_POINTS")
-        && std::path::Path::new(&folder).join(part).exists()
     {
-        panic!("fail point {part}");
+        let path = std::path::Path::new(&folder).join(part);
+        assert!(!path.exists(), "fail point {part}");
+        let hold = path.with_extension("hold");
+        if hold.exists() {
+            let _ = std::fs::write(path.with_extension("held"), "");
+        }
+        while hold.exists() {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
     }
 }

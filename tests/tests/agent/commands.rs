@@ -200,3 +200,14 @@ fn without_a_daemon_a_command_fails_and_a_bad_rule_is_still_bad_input() {
     ask(&agent, "rule add match x", "").is(2, &["not a component"]);
     Outcome::of(agent.command().args(["rule", "add", ""]), b"").is(2, &["no rule"]);
 }
+
+#[test]
+fn a_rule_with_a_time_warns_of_the_lasting_rule_that_it_replaces() {
+    let agent = controller("");
+    let timed = |rule: &str| ask(&agent, &format!("rule add --for 1h {rule}"), "");
+    for rule in [discard(1), discard(1).replace("discard", "mark 1")] {
+        agent.cli(&format!("rule add {}", discard(1)));
+        timed(&rule).is(0, &[&discard(1), "will not come back"]);
+        assert_eq!(timed(&rule).is(0, &[]).stderr, "");
+    }
+}

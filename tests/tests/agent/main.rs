@@ -3,6 +3,7 @@
 mod capture;
 mod check;
 mod commands;
+mod crashes;
 mod daemon;
 mod demo;
 mod docs;

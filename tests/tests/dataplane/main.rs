@@ -12,6 +12,8 @@ mod next_program;
 mod parsing;
 mod rates;
 mod refusals;
+mod reviews;
+mod shields;
 mod steps;
 
 use std::os::unix::fs::PermissionsExt;

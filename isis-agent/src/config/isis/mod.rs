@@ -139,6 +139,11 @@ impl Config {
         self.net.system
     }
 
+    pub(crate) fn lsp_mtu(&self) -> u16 {
+        let default = || isis_proto::Config::new(self.net.clone()).lsp_mtu;
+        self.lsp_mtu.unwrap_or_else(default)
+    }
+
     fn is_overloaded(&self) -> bool {
         self.overload.unwrap_or(true)
     }
@@ -216,7 +221,7 @@ impl Config {
             min_remaining_lifetime: self
                 .min_remaining_lifetime
                 .unwrap_or(default.min_remaining_lifetime),
-            lsp_mtu: self.lsp_mtu.unwrap_or(default.lsp_mtu),
+            lsp_mtu: self.lsp_mtu(),
             max_lsps: self.max_lsps.unwrap_or(default.max_lsps),
             keys: keys::by_level(&self.keys),
             purges: self.purges,

@@ -9,12 +9,15 @@ use isis_flowspec::table::Source;
 use isis_flowspec::{Filter, Rule, RuleId};
 use rustc_hash::FxHashSet;
 
-use super::Engine;
+use super::answers::Pending;
+use super::rehearse::Rehearsed;
+use super::{Changed, Engine};
 use crate::config::error::bad_input;
 use crate::rules::store::{Edit, Mark, Stored};
+use crate::sys::supervision::fail_point;
 
-/// A command's warnings name at most this many rules.
-const MOST_WARNINGS: usize = 10;
+pub(super) const LSPS_FULL: &str = "the rules do not fit this node's 256 LSP fragments; withdraw some, \
+    announce them from another node, or enforce them here alone with --local or `announce = false`";
 
 /// Rules are in order of precedence.
 pub enum Command {
@@ -33,31 +36,12 @@ pub enum Command {
     },
 }
 
-/// The outcome of a `rule` command.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Changed {
-    /// The rules added or withdrawn; empty for a load.
-    pub ids: Vec<RuleId>,
-    /// Each is printed as it is.
-    pub warnings: Vec<String>,
-}
-
-pub(super) struct Pending {
-    reply: Sender<anyhow::Result<Changed>>,
-    /// The rules to name in the answer.
-    ids: Vec<RuleId>,
-    /// The filters that are expected to be in force, in order of precedence.
-    added: Vec<Filter>,
-    warning: Option<String>,
-    undo: Undo,
-}
-
 #[derive(Default)]
-struct Undo {
+pub(super) struct Undo {
     /// Where the journal ended, if anything was appended.
     mark: Option<Mark>,
     /// Each edited filter, with the rule that it had.
-    before: Vec<(Filter, Option<Box<Stored>>)>,
+    pub before: Vec<(Filter, Option<Box<Stored>>)>,
 }
 
 fn source_of(stored: &Stored) -> Source {
@@ -88,7 +72,12 @@ impl Engine {
         let _ = self.announce(filters.iter());
     }
 
-    pub(super) fn command(&mut self, command: Command, reply: Sender<anyhow::Result<Changed>>) {
+    pub(super) fn command(
+        &mut self,
+        command: Command,
+        rehearsed: anyhow::Result<Rehearsed>,
+        reply: Sender<anyhow::Result<Changed>>,
+    ) {
         let filters = |rules: &[Rule]| rules.iter().map(|rule| rule.filter.clone()).collect();
         let (ids, added) = match &command {
             Command::Add { rules, .. } => (rules.iter().map(Rule::id).collect(), filters(rules)),
@@ -102,7 +91,7 @@ impl Engine {
             ),
         };
         let warning = self.cuts_short(&command);
-        match self.edits(command).and_then(|edits| self.transact(edits)) {
+        match rehearsed.and_then(|rehearsed| self.transact(self.edits(command)?, rehearsed)) {
             Ok(undo) => self.pending.push(Pending {
                 reply,
                 ids,
@@ -117,20 +106,26 @@ impl Engine {
         }
     }
 
-    /// Warns of standing rules that a file added for a time replaces, since they do not come back.
+    /// Warns of standing rules that rules with a time replace, since they do not come back.
     fn cuts_short(&self, command: &Command) -> Option<String> {
-        let Command::Load {
-            rules,
-            local,
-            lifetime: Some(_),
-            add: true,
-        } = command
-        else {
-            return None;
+        let (what, rules, local, keeps_longer) = match command {
+            Command::Add {
+                rules,
+                local,
+                lifetime: Some(_),
+            } => ("the rule", rules, local, false),
+            Command::Load {
+                rules,
+                local,
+                lifetime: Some(_),
+                add,
+            } => ("the file", rules, local, *add),
+            _ => return None,
         };
         let mut replaced = rules.iter().filter_map(|rule| {
             let old = self.store.get(rule.id())?;
-            (old.expires.is_none() && (&old.rule, old.local) != (rule, *local)).then_some(&old.rule)
+            let stays = keeps_longer && (&old.rule, old.local) == (rule, *local);
+            (old.expires.is_none() && !stays).then_some(&old.rule)
         });
         let (first, more) = (replaced.next()?, replaced.count());
         let others = if more > 0 {
@@ -139,7 +134,7 @@ impl Engine {
             String::new()
         };
         Some(format!(
-            "warning: the file replaces `{first}`{others}, which will not come back when the time is over"
+            "warning: {what} replaces `{first}`{others}, which will not come back when the time is over"
         ))
     }
 
@@ -235,9 +230,9 @@ impl Engine {
         }
     }
 
-    /// Applies `edits` to memory, the journal and the LSPs. The journal is written first, since
-    /// a flooded rule cannot be taken back unseen.
-    fn transact(&mut self, edits: Vec<Edit>) -> anyhow::Result<Undo> {
+    /// Applies `edits` to memory, the journal and the LSPs. Neither the next run nor the network
+    /// sees them until the engine has settled.
+    fn transact(&mut self, edits: Vec<Edit>, rehearsed: Rehearsed) -> anyhow::Result<Undo> {
         if edits.is_empty() {
             return Ok(Undo::default());
         }
@@ -248,6 +243,7 @@ impl Engine {
         self.store
             .append(&edits)
             .map_err(|error| self.storage_error(&error))?;
+        fail_point("journaled");
         let own_before = self.table.own_filters();
         let (mut before, mut announced) = (Vec::with_capacity(edits.len()), Vec::new());
         for edit in edits {
@@ -263,12 +259,18 @@ impl Engine {
             mark: Some(mark),
             before,
         };
-        match self
-            .check_max_rules(own_before)
-            .and_then(|()| self.enforcer.admit(&mut self.table))
-            .and_then(|()| self.announce(announced.iter().rev()))
-        {
-            Ok(()) => Ok(undo),
+        let checked = self.check_max_rules(own_before).and_then(|()| {
+            if !rehearsed.keeps_max_steps {
+                self.enforcer.admit(&mut self.table)?;
+            }
+            self.announce(announced.iter().rev())
+        });
+        fail_point("checked");
+        match checked {
+            Ok(()) => {
+                self.enforcer.keep_spare(rehearsed.spare);
+                Ok(undo)
+            }
             Err(error) => {
                 self.take_back(undo);
                 Err(error)
@@ -295,7 +297,7 @@ impl Engine {
         Some((filter, old))
     }
 
-    fn take_back(&mut self, undo: Undo) {
+    pub(super) fn take_back(&mut self, undo: Undo) {
         for (filter, old) in undo.before.into_iter().rev() {
             self.apply(old.map_or(Edit::Remove(filter.id()), Edit::Put));
         }
@@ -323,13 +325,12 @@ impl Engine {
         &mut self,
         filters: impl Iterator<Item = &'a Filter>,
     ) -> anyhow::Result<()> {
-        let change = |changes| self.speaker.change_items(changes);
-        self.announcer.commit(&self.table, filters, change).map_err(|_| {
-            anyhow!(
-                "the rules do not fit this node's 256 LSP fragments; withdraw some, announce them \
-                 from another node, or enforce them here alone with --local or `announce = false`"
-            )
-        })
+        let change = |changes| {
+            self.isis.hold_lsps(&self.speaker);
+            self.speaker.change_items(changes)
+        };
+        let outcome = self.announcer.commit(&self.table, filters, change);
+        outcome.map_err(|_| anyhow!(LSPS_FULL))
     }
 
     pub(super) fn storage_error(&mut self, error: &std::io::Error) -> anyhow::Error {
@@ -337,43 +338,6 @@ impl Engine {
         self.counters.storage_errors += 1;
         self.log.warn(format_args!("{message}"));
         anyhow!("{message}; nothing was changed")
-    }
-
-    pub(super) fn take_back_pending(&mut self, error: &anyhow::Error) {
-        while let Some(pending) = self.pending.pop() {
-            self.take_back(pending.undo);
-            self.counters.refused_commands += 1;
-            let _ = pending.reply.send(Err(anyhow!("{error:#}")));
-        }
-    }
-
-    pub(super) fn answer_pending(&mut self) {
-        for pending in std::mem::take(&mut self.pending) {
-            let (ids, mut added) = (pending.ids, pending.added);
-            self.enforcer.keep_missing(&mut added);
-            let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
-            if added.len() > MOST_WARNINGS {
-                warnings.push(format!(
-                    "warning: {} rules in all are not in force here; see `show rules`",
-                    added.len()
-                ));
-            }
-            warnings.extend(pending.warning);
-            warnings.extend(self.survivors(&ids, &pending.undo));
-            warnings.extend(self.install_failure().map(|why| format!("warning: {why}")));
-            let _ = pending.reply.send(Ok(Changed { ids, warnings }));
-        }
-    }
-
-    /// Warnings for the withdrawn rules among `ids` whose filter another source keeps in force.
-    fn survivors(&self, ids: &[RuleId], undo: &Undo) -> impl Iterator<Item = String> {
-        let edited = undo.before.iter().take(ids.len()).map(|(filter, _)| filter);
-        let withdrawn = edited.filter(|filter| self.store.get(filter.id()).is_none());
-        let survivors = withdrawn.filter_map(|filter| self.enforcer.get(filter));
-        survivors.take(MOST_WARNINGS).map(|rule| {
-            let id = rule.id();
-            format!("warning: `{rule}` is still in force; `show rules --id {id}` says from where")
-        })
     }
 
     /// Withdraws the rules whose time is up. The journal holds the expiry time, so a restart would

@@ -7,10 +7,9 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::anyhow;
 
-use super::Changed;
-use super::{Command, Engine};
+use super::{Changed, Command, Engine};
 
-type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+pub(super) type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 pub(super) enum Message {
     /// Runs before the engine commits its batch of changes.
@@ -23,11 +22,11 @@ pub(super) enum Message {
 #[derive(Clone)]
 pub struct Handle(Sender<Message>);
 
-pub struct Inbox(pub(super) Receiver<Message>);
+pub struct Inbox(pub(super) Receiver<Message>, pub(super) Handle);
 
 pub fn channel() -> (Handle, Inbox) {
     let (sender, receiver) = mpsc::channel();
-    (Handle(sender), Inbox(receiver))
+    (Handle(sender.clone()), Inbox(receiver, Handle(sender)))
 }
 
 impl Handle {
@@ -48,10 +47,25 @@ impl Handle {
         answer.recv().map_err(stopping)
     }
 
+    /// As [`ask`](Self::ask), once the changes that wait for a review now are decided.
+    pub fn ask_after_review<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (reply, answer) = mpsc::channel();
+        self.ask(|engine| {
+            let is_time = Box::new(engine.enforcer.horizon());
+            let job = Box::new(move |engine: &mut Engine| drop(reply.send(question(engine))));
+            engine.postponed.push((is_time, job));
+        })?;
+        answer.recv().map_err(stopping)
+    }
+
     /// Blocks until the change is on disk and in force, or is refused.
     pub fn command(&self, command: Command) -> anyhow::Result<Changed> {
         let (reply, answer) = mpsc::channel();
-        self.tell(|engine| engine.command(command, reply));
+        let rehearsed = self.rehearse(&command);
+        self.tell(|engine| engine.command(command, rehearsed, reply));
         answer.recv().map_err(stopping)?
     }
 

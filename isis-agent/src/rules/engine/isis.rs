@@ -6,9 +6,13 @@ use isis_flowspec::table::{LONGEST_CHECK, Learned, Recovery, SETTLING, WITHDRAWA
 
 use super::Engine;
 use crate::config::Config;
+use crate::isis::Speaker;
 
 /// How often to look whether the last run's rules are still waited for.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+
+/// No batch of changes takes this long. If one hangs, the LSPs are refreshed again after it.
+const LONGEST_HOLD: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct IsisSide {
@@ -17,22 +21,45 @@ pub(super) struct IsisSide {
     /// `None` until the first configuration.
     recovery: Option<Recovery>,
     last_review: Option<Instant>,
-    /// The LSPs wait until the stored copies have been checked against their originals.
-    checks_copies: bool,
+    /// The LSPs wait until then, or until the stored copies have been checked against their originals.
+    check_end: Option<Instant>,
+    /// The LSPs wait for the end of a batch of changes.
+    holds_lsps: bool,
+    /// More than one level's LSPs can hold.
+    pub lsp_octets: usize,
+}
+
+impl IsisSide {
+    /// Keeps the network from seeing a change that is half made, or not yet committed.
+    pub fn hold_lsps(&mut self, speaker: &Speaker) {
+        if !std::mem::replace(&mut self.holds_lsps, true) {
+            speaker.defer_items(LONGEST_HOLD);
+        }
+    }
+
+    pub fn release_lsps(&mut self, speaker: &Speaker) {
+        if std::mem::take(&mut self.holds_lsps) {
+            let left = self
+                .check_end
+                .map(|end| end.saturating_duration_since(Instant::now()));
+            speaker.defer_items(left.unwrap_or_default());
+        }
+    }
 }
 
 impl Engine {
     pub(super) fn configure_isis(&mut self, config: &Config) {
         self.table.set_leaking(config.flowspec.leak);
+        self.isis.lsp_octets = 256 * usize::from(config.isis.lsp_mtu());
         if self.isis.recovery.is_none() {
             self.table.set_settling(SETTLING);
             self.isis.recovery = Some(Recovery::new(Instant::now(), self.speaker.downtime()));
             let items = self.speaker.recalled_items();
             let unreadable = self.announcer.recall(&mut self.table, items);
             self.speaker.offer_items(unreadable);
-            self.isis.checks_copies = self.announcer.has_recalled_copies();
-            if self.isis.checks_copies {
-                self.speaker.defer_items(LONGEST_CHECK);
+            if self.announcer.has_recalled_copies() {
+                self.isis.check_end = Some(Instant::now() + LONGEST_CHECK);
+                self.isis.hold_lsps(&self.speaker);
             }
         }
     }
@@ -67,11 +94,13 @@ impl Engine {
             self.announcer
                 .set_recovery(&mut self.table, recovery, Instant::now());
         }
-        self.announcer
-            .offer(&mut self.table, |changes| self.speaker.offer_items(changes));
+        self.announcer.offer(&mut self.table, |changes| {
+            self.isis.hold_lsps(&self.speaker);
+            self.speaker.offer_items(changes)
+        });
         let has_relearned = (self.isis.recovery).is_some_and(|recovery| recovery.has_relearned);
-        if has_relearned && std::mem::take(&mut self.isis.checks_copies) {
-            self.speaker.defer_items(Duration::ZERO);
+        if has_relearned && self.isis.check_end.take().is_some() {
+            self.isis.hold_lsps(&self.speaker);
         }
     }
 

@@ -19,7 +19,7 @@ use crate::rules::snapshot::ListStatus;
 pub(super) struct Lists {
     kept: SavedLists,
     /// For each list, why it does not have the entries of its file.
-    faults: Vec<Option<String>>,
+    pub faults: Vec<Option<String>>,
     /// The filters for which some list's rule has no place in the table.
     pub contested: BTreeSet<Filter>,
 }
@@ -116,9 +116,9 @@ impl Engine {
     }
 
     /// Saves the entries that are now in force, and returns warnings for whoever reloaded.
-    pub(super) fn keep_lists(&mut self, faults: Vec<Option<String>>) -> Vec<String> {
+    pub(super) fn keep_lists(&mut self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for (list, fault) in self.configured.lists.iter().zip(&faults) {
+        for (list, fault) in self.configured.lists.iter().zip(&self.lists.faults) {
             match fault {
                 Some(_) => warnings.extend(
                     status(list, fault.clone())
@@ -136,7 +136,6 @@ impl Engine {
             }
         }
         (self.lists.kept).retain(self.configured.lists.iter().map(|list| &*list.file));
-        self.lists.faults = faults;
         warnings
     }
 

@@ -1,9 +1,10 @@
 //! The rule engine: one thread that owns the rule table, the store and the dataplane.
 //!
-//! It takes all the work that is waiting, and then settles: it commits the whole batch with one
-//! write to disk, one change of the LSPs and one install. A burst of changes therefore costs little
-//! more than a single one.
+//! It takes all the work that is waiting, and then settles: it finishes the whole batch with one
+//! install, one write to disk and one change of the LSPs, in that order. A burst of changes therefore
+//! costs little more than a single one.
 
+mod answers;
 mod commands;
 mod configured;
 mod enforce;
@@ -11,6 +12,7 @@ mod handle;
 mod isis;
 mod lists;
 mod log;
+mod rehearse;
 mod report;
 mod rows;
 mod sources;
@@ -19,12 +21,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant, SystemTime};
 
-use commands::Pending;
-pub use commands::{Changed, Command};
+pub use answers::Changed;
+use answers::Pending;
+pub use commands::Command;
 use configured::Configured;
 use enforce::Enforcer;
-use handle::Message;
 pub use handle::{Handle, Inbox, channel};
+use handle::{Job, Message};
 use isis::IsisSide;
 use isis_flowspec::Rule;
 use isis_flowspec::table::{Announcer, Table};
@@ -46,6 +49,8 @@ const LONGEST_BATCH: Duration = Duration::from_millis(50);
 /// Expiries follow the wall clock, which may jump, so it is read at least this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
+type IsTime = Box<dyn Fn(&Enforcer) -> bool + Send>;
+
 pub struct Engine {
     table: Table,
     announcer: Announcer,
@@ -53,6 +58,10 @@ pub struct Engine {
     store: Store,
     /// Commands that are applied, and wait for the disk and the dataplane.
     pending: Vec<Pending>,
+    /// Commands that are committed, and may wait for a review.
+    unanswered: Vec<Pending>,
+    /// Questions that wait for a review, each with the test of whether that is over.
+    postponed: Vec<(IsTime, Job)>,
     configured: Configured,
     lists: Lists,
     peers: Peers,
@@ -86,6 +95,8 @@ impl Engine {
             speaker,
             store,
             pending: Vec::new(),
+            unanswered: Vec::new(),
+            postponed: Vec::new(),
             configured: Configured::default(),
             lists: Lists::new(&config.state_dir),
             peers: Peers::default(),
@@ -102,23 +113,33 @@ impl Engine {
         if let Some(dataplane) = &config.dataplane {
             engine.enforcer = Enforcer::open(dataplane)?;
         }
+        if let Some(filters) = engine.store.unfinished() {
+            tracing::warn!("the last run ended in the middle of a change, which is undone");
+            (filters.iter()).for_each(|filter| engine.enforcer.disinherit(filter));
+        }
         // A list that has grown must not take the room of the commands.
         if lists.iter().any(|list| list.config.announce) {
             engine.announce_commands();
         }
-        let faults = engine.configure_rules(file_rules, &lists)?;
-        for report in engine.keep_lists(faults) {
-            tracing::warn!(report, "a list has warnings");
-        }
+        engine.lists.faults = engine.configure_rules(file_rules, &lists)?;
         engine.hear_isis();
         engine.handle_timeouts();
         engine.settle();
+        let is_decided = engine.enforcer.horizon();
+        while !is_decided(&engine.enforcer) {
+            engine.enforcer.start_review(|| ());
+            engine.follow_review(true);
+        }
+        engine.store.forget_unfinished();
+        for report in engine.keep_lists() {
+            tracing::warn!(report, "a list has warnings");
+        }
         heap::trim();
         Ok(engine)
     }
 
     /// Works until it is told to stop. The XDP program stays in the kernel.
-    pub fn run(mut self, Inbox(inbox): Inbox) {
+    pub fn run(mut self, Inbox(inbox, handle): Inbox) {
         let (mut stop, mut has_worked) = (false, true);
         while !stop {
             let mut questions = Vec::new();
@@ -137,7 +158,14 @@ impl Engine {
             fail_point("rules");
             self.handle_timeouts();
             self.settle();
+            self.follow_review(false);
+            let handle = handle.clone();
+            self.enforcer.start_review(move || handle.tell(|_| ()));
             for question in questions {
+                question(&mut self);
+            }
+            let is_time = |(is_time, _): &mut (IsTime, Job)| is_time(&self.enforcer);
+            for (_, question) in Vec::from_iter(self.postponed.extract_if(.., is_time)) {
                 question(&mut self);
             }
             if let Err(error) = self.store.compact() {
@@ -149,14 +177,14 @@ impl Engine {
         }
     }
 
-    /// Applies a changed configuration, rules file and lists, and returns warnings. An error
-    /// changes nothing.
+    /// Applies a changed configuration, rules file and lists. An error changes nothing. After any
+    /// review that this needs, [`finish_reload`](Self::finish_reload) must follow.
     pub fn reconfigure(
         &mut self,
         config: &Config,
         file_rules: Vec<Rule>,
         lists: Vec<Reading>,
-    ) -> anyhow::Result<Vec<String>> {
+    ) -> anyhow::Result<()> {
         let (old_policy, old_rules) = (self.table.policy().clone(), self.configured.clone());
         self.table.set_policy(config.flowspec.policy());
         // The new rules are judged by the new bound, though the dataplane takes it only after them.
@@ -183,9 +211,15 @@ impl Engine {
         }
         self.handle_timeouts();
         self.settle();
-        let mut warnings = self.keep_lists(outcome?);
+        self.lists.faults = outcome?;
+        Ok(())
+    }
+
+    /// Returns warnings for whoever reloaded.
+    pub fn finish_reload(&mut self) -> Vec<String> {
+        let mut warnings = self.keep_lists();
         warnings.extend(self.install_failure().map(|why| format!("warning: {why}")));
-        Ok(warnings)
+        warnings
     }
 
     /// Every BGP peer has sent all its rules, and they have been handed in.
@@ -194,6 +228,9 @@ impl Engine {
     }
 
     fn sleep(&self) -> Duration {
+        if self.enforcer.needs_review() {
+            return Duration::ZERO;
+        }
         let now = Instant::now();
         let expiry = self.store.expiries().next();
         let expiry =
@@ -216,31 +253,52 @@ impl Engine {
         self.log.handle_timeout(now);
     }
 
-    /// Makes the disk, the LSPs and the dataplane agree with the table, and answers the commands.
+    /// Makes the dataplane, the disk and the LSPs agree with the table, and answers the commands.
+    ///
+    /// A command is committed only once it is installed, which shows that the agent has the memory
+    /// for it. It is flooded only once it is committed, since that cannot be taken back unseen.
     fn settle(&mut self) {
-        if let Err(error) = self.store.sync() {
-            let error = self.storage_error(&error);
-            self.take_back_pending(&error);
-        }
         let was_sound = self.enforcer.failure().is_none();
         self.publish();
         // If the dataplane was failing before, these commands are not the cause, and may fix it.
-        if let Some(failure) = self
-            .enforcer
-            .failure()
-            .filter(|_| was_sound && !self.pending.is_empty())
-        {
+        let failure = self.enforcer.failure();
+        if let Some(failure) = failure.filter(|_| was_sound && !self.pending.is_empty()) {
             let error = anyhow::anyhow!("the rules could not be installed: {failure}");
             self.take_back_pending(&error);
             self.publish();
         }
-        self.answer_pending();
+        self.fail_point_of_commands("installed");
+        if let Err(error) = self.store.commit() {
+            let error = self.storage_error(&error);
+            self.take_back_pending(&error);
+            self.publish();
+        }
+        self.fail_point_of_commands("committed");
+        self.isis.release_lsps(&self.speaker);
+        self.unanswered.append(&mut self.pending);
+        self.answer_commands();
+    }
+
+    fn fail_point_of_commands(&self, name: &str) {
+        if !self.pending.is_empty() {
+            fail_point(name);
+        }
     }
 
     fn publish(&mut self) {
         self.offer_to_isis();
+        if self.pending.is_empty() {
+            self.isis.release_lsps(&self.speaker);
+        }
         self.enforcer
             .follow(&mut self.table, &mut self.log, &mut self.counters);
+    }
+
+    fn follow_review(&mut self, waits: bool) {
+        let (log, counters) = (&mut self.log, &mut self.counters);
+        self.enforcer.follow_review(waits, log, counters);
+        self.enforcer.follow(&mut self.table, log, counters);
+        self.answer_commands();
     }
 }
 

@@ -17,6 +17,8 @@ use crate::dataplane::Dataplane;
 use crate::rules::list::List;
 use crate::rules::snapshot::{ListStatus, RuleCounters, RuleQuery, RuleState, RuleTraffic};
 
+const NOT_ANNOUNCED: &str = "it is in force here alone, since this node's LSPs have no room for it";
+
 /// An ID for bytes that are no filter, which is the same on every node.
 fn id_of_bytes(bytes: &[u8]) -> RuleId {
     RuleId(crc32fast::hash(bytes).into())
@@ -101,6 +103,7 @@ impl Engine {
         let known = self
             .table
             .verdicts()
+            .filter(|(filter, _, verdict)| !self.is_undecided(filter, verdict))
             .map(|(filter, candidate, verdict)| self.listed(filter, candidate, verdict));
         let refused = self
             .peers
@@ -138,6 +141,13 @@ impl Engine {
             .chain(left_over)
             .chain(refused)
             .chain(malformed)
+    }
+
+    /// Whether the rule waits for a review, and so has no state yet.
+    fn is_undecided(&self, filter: &Filter, verdict: &Verdict) -> bool {
+        *verdict == Verdict::InForce
+            && self.enforcer.failure().is_none()
+            && self.enforcer.is_waiting(filter)
     }
 
     /// The rules of lists that have no place in the table, because another has their filter.
@@ -179,6 +189,12 @@ impl Engine {
                 state,
             )
         };
+        let in_force = |state| {
+            if candidate.source.is_announced() && self.announcer.is_waiting(filter) {
+                return listed(state).because(Reason::Text(NOT_ANNOUNCED.into()));
+            }
+            listed(state)
+        };
         let is_installed = || {
             self.enforcer
                 .get(filter)
@@ -186,7 +202,7 @@ impl Engine {
         };
         let state = match (&verdict, self.enforcer.failure()) {
             (Verdict::InForce, _) if self.enforcer.dataplane.is_none() => {
-                return listed(RuleState::Valid);
+                return in_force(RuleState::Valid);
             }
             (Verdict::InForce, _) if let Some(why) = self.enforcer.refusal(filter) => {
                 return listed(RuleState::Refused).because(Reason::Text(why));
@@ -195,7 +211,7 @@ impl Engine {
                 return listed(RuleState::Refused)
                     .because(Reason::Text(format!("the install failed: {why}")));
             }
-            (Verdict::InForce, _) => return listed(RuleState::Installed),
+            (Verdict::InForce, _) => return in_force(RuleState::Installed),
             (Verdict::Unreachable, _) => RuleState::Unreachable,
             (Verdict::Invalid(_), _) => RuleState::Invalid,
             _ if let Some(place) = self.table.withdrawn_from(filter, candidate) => {
@@ -210,10 +226,14 @@ impl Engine {
         listed(state).because(Reason::Verdict(verdict))
     }
 
-    /// Rules that `restart-hold` or a failed install keeps in the dataplane.
+    /// Rules that `restart-hold`, a failed install or the wait for a review keeps in the dataplane.
     fn left_over(&self) -> Vec<&Rule> {
         if self.enforcer.inherited() == 0 && self.enforcer.failure().is_none() {
-            return Vec::new();
+            let has_waiting = self.enforcer.waiting() != 0;
+            let rules = self.enforcer.rules().take_while(|_| has_waiting);
+            return rules
+                .filter(|rule| self.enforcer.is_waiting(&rule.filter))
+                .collect();
         }
         let wanted: FxHashSet<_> = self
             .table
@@ -296,6 +316,10 @@ impl Engine {
 
     pub fn inherited(&self) -> usize {
         self.enforcer.inherited()
+    }
+
+    pub fn undecided(&self) -> usize {
+        self.enforcer.waiting()
     }
 
     pub fn warnings(&self) -> Vec<String> {

@@ -184,8 +184,8 @@ fn explain(verdict: &Verdict, source: Option<Source>) -> String {
             Refusal::RequireStrict => {
                 "`require-strict` is set, so a rule needs `with strict` and a destination"
             }
-            Refusal::MaxRules => "`max-rules` is reached by rules of higher precedence",
-            Refusal::NoRoom => "this node's 256 LSP fragments are full",
+            Refusal::MaxRules => "`max-rules` is reached by rules that come first, or that let some of its packets through",
+            Refusal::NoRoom => "this node's 256 LSP fragments are full, or a rule that lets some of its packets through has no room",
         }
         .into(),
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use isis_flowspec::compile::shields::is_shield;
 use isis_flowspec::table::Source;
 use isis_flowspec::{Filter, RuleId, tlv};
 use rustc_hash::FxHashMap;
@@ -32,18 +33,19 @@ impl Engine {
             let refused = match change {
                 Change::Withdraw(_) => continue,
                 Change::Refuse(refused) => refused,
+                // A shield is enforced here all the same, and keeps what it shields out of the LSPs.
                 Change::Announce(rule) => match tlv::check_fits(&rule) {
-                    Ok(()) => {
-                        self.table.set_own(Source::Bgp(peer), &rule);
-                        self.peers.accepted.insert((peer, id), rule.filter);
-                        continue;
-                    }
-                    Err(error) => Refused {
+                    Err(error) if !is_shield(&rule.actions) => Refused {
                         id,
                         text: rule.to_string(),
                         filter: Some(rule.filter),
                         reason: format!("too long for a TLV: {error}"),
                     },
+                    _ => {
+                        self.table.set_own(Source::Bgp(peer), &rule);
+                        self.peers.accepted.insert((peer, id), rule.filter);
+                        continue;
+                    }
                 },
             };
             self.peers.refused.insert((peer, id), refused);

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context, bail};
-use isis_flowspec::{Rule, RuleId};
+use isis_flowspec::{Filter, Rule, RuleId};
 use record::Record;
 use rustc_hash::FxHashMap;
 
@@ -46,7 +46,7 @@ pub struct Mark {
 }
 
 /// Changes go [`begin`](Self::begin), [`apply`](Self::apply) and [`append`](Self::append), then
-/// one [`sync`](Self::sync) for any number of them.
+/// one [`commit`](Self::commit) for any number of them. Until then, a crash undoes them.
 #[derive(Debug)]
 pub struct Store {
     path: PathBuf,
@@ -54,8 +54,12 @@ pub struct Store {
     expiries: BTreeSet<(SystemTime, RuleId)>,
     /// The end of the journal; `None` if the file does not say what memory does.
     end: Option<Mark>,
-    /// Open between `begin` and `sync`.
+    /// Open between `begin` and `commit`.
     file: Option<File>,
+    /// Where the changes start that are not committed.
+    open: Option<Mark>,
+    /// The filters of the rules that the last run was adding when it ended.
+    unfinished: Option<Vec<Filter>>,
     damage: Option<String>,
     /// After compacting has failed, the length in records at which to try again.
     retry_at: usize,
@@ -71,6 +75,8 @@ impl Store {
             expiries: BTreeSet::new(),
             end: None,
             file: None,
+            open: None,
+            unfinished: None,
             damage: None,
             retry_at: 0,
         };
@@ -107,12 +113,17 @@ impl Store {
         let (mut end, mut promised, mut fault) = (Mark::default(), None, None);
         let (mut transaction, mut awaited) = (Vec::new(), 0_usize);
         while reader.read_until(b'\n', &mut line)? > 0 {
+            let record = record::read(&line);
+            if matches!(record, Some(Record::Begin(record::OPEN))) {
+                self.unfinished = Some(added_filters(reader)?);
+                break;
+            }
             end = Mark {
                 bytes: end.bytes + line.len() as u64,
                 records: end.records + 1,
             };
             awaited = awaited.saturating_sub(line.ends_with(b"\n").into());
-            match record::read(&line) {
+            match record {
                 Some(Record::Header { format, .. }) if format != record::FORMAT => {
                     bail!(
                         "it has format {format}, from a later release; run that release, or move the file away"
@@ -159,6 +170,18 @@ impl Store {
         self.damage.as_deref()
     }
 
+    /// The filters of the rules that the last run was adding, if it ended in the middle of a change.
+    pub fn unfinished(&self) -> Option<&[Filter]> {
+        self.unfinished.as_deref()
+    }
+
+    /// Takes that change out of the journal, now that nothing else is left of it.
+    pub fn forget_unfinished(&mut self) {
+        if let (Some(_), Some(end), None) = (self.unfinished.take(), self.end, self.open) {
+            self.cut_back(end);
+        }
+    }
+
     pub fn get(&self, id: RuleId) -> Option<&Stored> {
         self.rules.get(&id).map(Box::as_ref)
     }
@@ -198,25 +221,31 @@ impl Store {
             }
             self.file = Some(File::options().write(true).open(&self.path)?);
         }
-        self.end
-            .ok_or_else(|| io::Error::other("an earlier write could not be undone"))
+        self.end.ok_or_else(not_undone)
     }
 
-    /// After a crash, all of `edits` are there or none.
+    /// Writes `edits`, which count only once they are committed.
     pub fn append(&mut self, edits: &[Edit]) -> io::Result<()> {
-        let (Some(file), Some(end)) = (&self.file, self.end) else {
+        const EDITS_A_WRITE: usize = 4096;
+        let (Some(file), Some(start)) = (&self.file, self.end) else {
             return Err(io::Error::other("the journal is not open"));
         };
-        let mut text = String::new();
-        record::write_transaction(&mut text, edits);
-        if let Err(error) = file.write_all_at(text.as_bytes(), end.bytes) {
-            self.cut_back(end);
-            return Err(error);
+        let (mut text, mut end) = (String::new(), start);
+        if self.open.is_none() {
+            record::write_begin(&mut text, record::OPEN);
+            end.records += 1;
         }
-        self.end = Some(Mark {
-            bytes: end.bytes + text.len() as u64,
-            records: end.records + edits.len(),
-        });
+        for edits in edits.chunks(EDITS_A_WRITE) {
+            (edits.iter()).for_each(|edit| record::write_edit(&mut text, edit));
+            if let Err(error) = file.write_all_at(text.as_bytes(), end.bytes) {
+                self.cut_back(start);
+                return Err(error);
+            }
+            end.bytes += text.len() as u64;
+            end.records += edits.len();
+            text.clear();
+            (self.open, self.end) = (self.open.or(Some(start)), Some(end));
+        }
         Ok(())
     }
 
@@ -230,11 +259,21 @@ impl Store {
                 file.sync_data()
             });
         self.end = cut.is_ok().then_some(mark);
+        self.open.take_if(|open| open.bytes >= mark.bytes);
     }
 
-    /// Makes what was appended durable.
-    pub fn sync(&mut self) -> io::Result<()> {
-        self.file.take().map_or(Ok(()), |file| file.sync_data())
+    /// Makes all that was appended count, and durable.
+    pub fn commit(&mut self) -> io::Result<()> {
+        let (Some(file), Some(open)) = (self.file.take(), self.open.take()) else {
+            return Ok(());
+        };
+        let end = self.end.ok_or_else(not_undone)?;
+        let mut begin = String::new();
+        record::write_begin(&mut begin, end.records - open.records - 1);
+        file.write_all_at(begin.as_bytes(), open.bytes)
+            .and_then(|()| file.sync_data())
+            // What the disk has now is not known.
+            .inspect_err(|_| self.end = None)
     }
 
     /// Writes the journal anew if most of it is history. A failure leaves it as it was.
@@ -286,4 +325,21 @@ impl Store {
         });
         Ok(())
     }
+}
+
+fn not_undone() -> io::Error {
+    io::Error::other("an earlier write could not be undone")
+}
+
+/// Of the rest of a journal, which a crash may have left in any state.
+fn added_filters(journal: impl BufRead) -> io::Result<Vec<Filter>> {
+    let mut filters = Vec::new();
+    for line in journal.split(b'\n') {
+        let mut line = line?;
+        line.push(b'\n');
+        if let Some(Record::Edit(Edit::Put(stored))) = record::read(&line) {
+            filters.push(stored.rule.filter);
+        }
+    }
+    Ok(filters)
 }

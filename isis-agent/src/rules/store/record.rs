@@ -8,6 +8,9 @@
 //! del ID
 //! begin COUNT                       the next COUNT records hold together or not at all
 //! ```
+//!
+//! A change is written under a COUNT that is never reached, and is committed by writing the true one
+//! over that. So every release leaves out a change that the agent did not live to finish.
 
 use std::fmt::Write;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -15,6 +18,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::{Edit, Stored};
 
 pub(super) const FORMAT: u32 = 1;
+/// The count of a change that is not committed.
+pub(super) const OPEN: usize = u32::MAX as usize;
 const CHECKSUM_DIGITS: usize = 8;
 
 pub(super) enum Record {
@@ -39,15 +44,15 @@ pub(super) fn write_put(out: &mut String, stored: &Stored) {
     }
 }
 
-pub(super) fn write_transaction(out: &mut String, edits: &[Edit]) {
-    if edits.len() > 1 {
-        write_line(out, format_args!("begin {}", edits.len()));
-    }
-    for edit in edits {
-        match edit {
-            Edit::Put(stored) => write_put(out, stored),
-            Edit::Remove(id) => write_line(out, format_args!("del {id}")),
-        }
+/// The line has the same length for every count.
+pub(super) fn write_begin(out: &mut String, count: usize) {
+    write_line(out, format_args!("begin {count:010}"));
+}
+
+pub(super) fn write_edit(out: &mut String, edit: &Edit) {
+    match edit {
+        Edit::Put(stored) => write_put(out, stored),
+        Edit::Remove(id) => write_line(out, format_args!("del {id}")),
     }
 }
 

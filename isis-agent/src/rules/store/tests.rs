@@ -26,7 +26,7 @@ fn put(host: usize) -> Edit {
 fn commit(store: &mut Store, edits: Vec<Edit>) {
     store.begin().unwrap();
     store.append(&edits).unwrap();
-    store.sync().unwrap();
+    store.commit().unwrap();
     edits.into_iter().for_each(|edit| drop(store.apply(edit)));
 }
 
@@ -92,6 +92,23 @@ fn a_write_cut_at_any_byte_leaves_whole_changes_only() {
 }
 
 #[test]
+fn a_change_that_was_never_committed_is_left_out_and_is_no_damage() {
+    let folder = TempDir::new().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    commit(&mut store, vec![put(1)]);
+    let committed = fs::read(store.path()).unwrap();
+    store.begin().unwrap();
+    store.append(&[Edit::Remove(stored(1).rule.id())]).unwrap();
+    store.append(&[put(2)]).unwrap();
+
+    let mut again = Store::open(folder.path()).unwrap();
+    assert_eq!((again.damage(), contents(&again)), (None, vec![stored(1)]));
+    assert_eq!(again.unfinished().unwrap(), [stored(2).rule.filter]);
+    again.forget_unfinished();
+    assert_eq!(fs::read(store.path()).unwrap(), committed);
+}
+
+#[test]
 fn damage_to_any_byte_is_reported_and_the_file_kept() {
     for at in 0..FORMAT_1.len() {
         let mut bytes = FORMAT_1.to_vec();
@@ -147,7 +164,7 @@ fn history_is_dropped_and_the_rules_kept() {
     );
     store.compact().unwrap();
     commit(&mut store, vec![put(7)]);
-    assert_eq!(fs::read_to_string(store.path()).unwrap().lines().count(), 4);
+    assert_eq!(fs::read_to_string(store.path()).unwrap().lines().count(), 5);
     assert_eq!(
         contents(&Store::open(folder.path()).unwrap()),
         [0, 1, 7].map(stored)

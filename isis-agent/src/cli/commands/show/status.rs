@@ -34,6 +34,9 @@ pub fn status(status: Status, out: &mut dyn Write) -> io::Result<()> {
     if status.inherited > 0 {
         rules.push(format!("{} of them kept by restart-hold", status.inherited));
     }
+    if status.undecided > 0 {
+        rules.push(format!("{} not yet decided", status.undecided));
+    }
     summary.line(
         "Rules",
         if rules.is_empty() {
