@@ -7,6 +7,7 @@ mod package;
 mod released;
 mod setup;
 mod shell;
+mod tree;
 
 use std::process::ExitCode;
 
@@ -46,7 +47,11 @@ enum Task {
         /// With --kernel, build for and emulate this architecture [default: this machine's]
         #[arg(long, requires = "kernel")]
         arch: Option<kernel::Arch>,
-        /// Passed to `cargo test`, as in `-- --test dataplane`; with --kernel, to the test harness
+        /// Run the tests of FRR and the BGP peers alone, against those of this release of Debian
+        #[arg(long, value_name = "RELEASE", conflicts_with = "kernel")]
+        debian: Option<tree::Release>,
+        /// Passed to `cargo test`, as in `-- --test dataplane`; with --kernel or --debian, to the
+        /// test harness
         #[arg(last = true)]
         cargo_arguments: Vec<String>,
     },
@@ -103,14 +108,21 @@ fn perform(task: Task) -> Result<()> {
             kernel: Some(version),
             arch,
             cargo_arguments,
+            ..
         } => {
             setup::ensure(&[DEMO, &["binutils", "bpftool", "cpio", "xz-utils"]])?;
             kernel::test(&version, arch, &cargo_arguments)
         }
         Task::Test {
-            kernel: None,
+            debian: Some(release),
             cargo_arguments,
             ..
+        } => {
+            setup::ensure(&[DEMO])?;
+            tree::test(release, &cargo_arguments)
+        }
+        Task::Test {
+            cargo_arguments, ..
         } => {
             setup::ensure(&[DEMO, BENCH, PACKAGE, PEERS])?;
             test(&cargo_arguments)

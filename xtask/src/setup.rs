@@ -28,9 +28,30 @@ pub const PEERS: &[&str] = &[
     "tshark",
 ];
 
+/// The programs that a package is needed for, unless it is the one of its own name.
+const PROGRAMS: &[(&str, &str)] = &[
+    ("binutils", "readelf strip"),
+    ("bird2", "bird birdc"),
+    ("dpkg-dev", "dpkg-architecture dpkg-deb dpkg-shlibdeps"),
+    (
+        "frr",
+        "/usr/lib/frr/zebra /usr/lib/frr/isisd /usr/lib/frr/bgpd vtysh",
+    ),
+    ("gobgpd", "gobgpd gobgp"),
+    ("iproute2", "ip tc"),
+    ("iputils-ping", "ping"),
+    ("man-db", "man"),
+    ("nftables", "nft"),
+    ("prometheus", "promtool"),
+    ("systemd", "systemctl systemd-analyze"),
+    ("util-linux", "nsenter prlimit setpriv unshare"),
+    ("xdp-tools", "xdp-filter"),
+    ("xz-utils", "xz"),
+];
+
 /// Installs the packages in "$@". Debian starts a daemon on installing it unless `policy-rc.d`
 /// forbids that, and at the next boot unless its unit is disabled.
-const INSTALL: &str = r#"set -e
+pub const INSTALL: &str = r#"set -e
 export DEBIAN_FRONTEND=noninteractive SYSTEMD_OFFLINE=1
 policy=/usr/sbin/policy-rc.d
 if [ ! -e $policy ]; then
@@ -44,7 +65,7 @@ apt-get -qq install --no-install-recommends --no-remove --no-upgrade "$@" >/dev/
 for package; do
     case $package in exabgp | fastnetmon | frr | gobgpd | prometheus)
         systemctl --quiet disable $package.service 2>/dev/null || true ;;
-    bird2)
+    bird2 | bird3)
         systemctl --quiet disable bird.service 2>/dev/null || true
     esac
 done"#;
@@ -115,29 +136,64 @@ pub fn install(packages: &[&str]) -> Result<()> {
         return Ok(());
     }
     let names = missing.join(" ");
-    eprintln!("Installing with apt-get, starting no service: {names}");
-    if run(as_root("sh")
-        .args(["-c", INSTALL, "install"])
-        .args(&missing))
-    .is_err()
-    {
-        bail!(
-            "cannot install the packages. On Debian, run\n    \
-             sudo apt-get install --no-install-recommends {names}\n\
-             Elsewhere, install their like and set {SKIP}=1"
-        );
+    let is_debian = is_installed("apt");
+    if is_debian {
+        eprintln!("Installing with apt-get, starting no service: {names}");
+        let mut install = as_root("sh");
+        if run(install.args(["-c", INSTALL, "install"]).args(&missing)).is_ok() {
+            return Ok(());
+        }
     }
-    Ok(())
+    let needs = missing
+        .iter()
+        .map(|package| format!("    {} (Debian's {package})\n", need(package)));
+    let by_hand = match is_debian {
+        true => format!("Run `sudo apt-get install --no-install-recommends {names}`. "),
+        false => String::new(),
+    };
+    bail!(
+        "cannot install what is missing:\n{}{by_hand}If you have these in another place, set {SKIP}=1",
+        String::from_iter(needs)
+    )
 }
 
 /// Set where the tools come from elsewhere than Debian's packages.
 const SKIP: &str = "ISIS_SKIP_PACKAGES";
 
+fn programs(package: &str) -> &str {
+    let known = PROGRAMS.iter().find(|(name, _)| *name == package);
+    known.map_or(package, |(_, programs)| programs)
+}
+
+/// What `package` is needed for, in words that hold on any distribution.
+fn need(package: &str) -> String {
+    match package.strip_prefix("llvm-") {
+        Some(rest) => format!(
+            "the libraries and headers of LLVM {}, with its llvm-config on the path",
+            rest.trim_end_matches("-dev")
+        ),
+        None if package.contains("rust") => "Rust with its rust-src and Clippy".into(),
+        None => programs(package).replace(' ', ", "),
+    }
+}
+
 fn has(package: &str) -> bool {
+    // Either version of BIRD will do, and each displaces the other.
+    let is_packaged = || is_installed(package) || package == "bird2" && is_installed("bird3");
+    let is_elsewhere = || !is_installed("apt") && programs(package).split(' ').all(is_on_path);
+    env::var_os(SKIP).is_some() || is_packaged() || is_elsewhere()
+}
+
+fn is_installed(package: &str) -> bool {
     let mut query = Command::new("dpkg-query");
     query.args(["--show", "--showformat=${db:Status-Status}", package]);
-    env::var_os(SKIP).is_some()
-        || query
-            .output()
-            .is_ok_and(|found| found.stdout == b"installed")
+    query
+        .output()
+        .is_ok_and(|found| found.stdout == b"installed")
+}
+
+fn is_on_path(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let mut folders = env::split_paths(&path).chain(["/usr/sbin".into()]);
+    folders.any(|folder| folder.join(program).is_file())
 }
