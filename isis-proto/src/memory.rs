@@ -139,18 +139,32 @@ impl Memory {
 
     /// The bytes have no checksum of their own.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut out = Writer(Vec::new());
+        self.to_parts().into_values().flatten().collect()
+    }
+
+    /// Internal: the same bytes in parts, which join in the order of their keys. A part keeps its
+    /// key from one memory to the next, so that a small change alters few of them.
+    #[doc(hidden)]
+    pub fn to_parts(&self) -> BTreeMap<[u8; 9], Vec<u8>> {
+        let mut out = Writer::default();
         out.put(&self.system.0);
         out.list(&self.origins, Writer::origin);
+        out.cut(Section::Circuits, &[]);
         out.list(&self.circuits, Writer::circuit);
+        out.cut(Section::Areas, &[]);
         out.list(&self.other_areas_in, Writer::topology);
-        for carriers in &self.carriers.0 {
+        for (section, carriers) in [Section::Level1, Section::Level2]
+            .into_iter()
+            .zip(&self.carriers.0)
+        {
+            out.cut(section, &[]);
             out.list(&Vec::from_iter(carriers), |out, (id, sequence)| {
+                out.cut(section, &id.to_bytes());
                 out.put(&id.to_bytes());
                 out.put(&sequence.to_be_bytes());
             });
         }
-        out.0
+        out.done.into_iter().chain([out.current]).collect()
     }
 
     /// `None` if `bytes` are not in the form that [`FORMAT`](Self::FORMAT) names.
@@ -178,11 +192,34 @@ impl Memory {
 }
 
 /// Numbers are big-endian, and a list starts with its length in four octets.
-struct Writer(Vec<u8>);
+#[derive(Default)]
+struct Writer {
+    done: Vec<([u8; 9], Vec<u8>)>,
+    current: ([u8; 9], Vec<u8>),
+}
+
+/// The first octet of a part's key.
+#[derive(Clone, Copy)]
+enum Section {
+    Origins = 1,
+    Circuits,
+    Areas,
+    Level1,
+    Level2,
+}
 
 impl Writer {
+    /// Starts a part, unless its key would be out of order.
+    fn cut(&mut self, section: Section, within: &[u8]) {
+        let mut key = [section as u8, 0, 0, 0, 0, 0, 0, 0, 0];
+        key[1..][..within.len()].copy_from_slice(within);
+        if key > self.current.0 {
+            (self.done).push(std::mem::replace(&mut self.current, (key, Vec::new())));
+        }
+    }
+
     fn put(&mut self, bytes: &[u8]) {
-        self.0.extend_from_slice(bytes);
+        self.current.1.extend_from_slice(bytes);
     }
 
     fn counted(&mut self, bytes: &[u8]) {
@@ -208,12 +245,17 @@ impl Writer {
     }
 
     fn origin(&mut self, origin: &OriginMemory) {
-        self.put(&[origin.level.into(), origin.pseudonode]);
+        let [level, pseudonode] = [origin.level.into(), origin.pseudonode];
+        self.cut(Section::Origins, &[level, pseudonode]);
+        self.put(&[level, pseudonode]);
         self.list(&origin.states, |out, &(number, sequence, is_live)| {
             out.put(&[number, is_live.into()]);
             out.put(&sequence.to_be_bytes());
         });
-        self.list(&origin.layout.entries(), Self::entry);
+        self.list(&origin.layout.entries(), |out, entry| {
+            out.cut(Section::Origins, &[level, pseudonode, 1, entry.0]);
+            out.entry(entry);
+        });
     }
 
     fn entry(&mut self, (number, key, entry): &(u8, EntryKey, Entry)) {
@@ -247,6 +289,7 @@ impl Writer {
 
     fn circuit(&mut self, circuit: &CircuitMemory) {
         let identity = &circuit.identity;
+        self.cut(Section::Circuits, &[circuit.id.get()]);
         self.put(&[circuit.id.get()]);
         self.counted(circuit.name.as_bytes());
         let levels = identity.levels.map_or(0, |levels| levels as u8);

@@ -6,6 +6,7 @@
 
 mod driver;
 mod links;
+mod parts_file;
 mod port;
 mod routes;
 mod session;

@@ -59,7 +59,7 @@ fn read(path: &Path) -> io::Result<Option<u64>> {
 /// A crash at any point leaves the old number or the new, and no PDU has used the new one yet.
 fn write(path: &Path, session: u64) -> io::Result<()> {
     fs::create_dir_all(path.parent().unwrap_or(path))?;
-    super::state::replace(path, format!("{HEADER}{session}\n").as_bytes())
+    super::parts_file::replace(path, format!("{HEADER}{session}\n").as_bytes())
 }
 
 #[cfg(test)]

@@ -1,10 +1,11 @@
 //! The file with which a restarted agent comes back with the same LSPs and adjacencies.
 //!
-//! It is a line with the format's version, a CRC-32 of the rest, and the node's [`Memory`]. Its time
-//! of modification is kept current, and so tells the next run how long the agent was stopped.
+//! It is a line with the format's version, and the node's [`Memory`]: in format 3 as a
+//! [`parts_file`], and in the earlier ones whole, after its CRC-32. The file's time of modification
+//! is kept current, and so tells the next run how long the agent was stopped.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -14,11 +15,13 @@ use isis_proto::{Memory, SystemId};
 use tracing::{info, warn};
 
 use super::lock;
+use super::parts_file::{self, PartsFile};
 use super::worker::Work;
 
 const FILE: &str = "isis-state";
+const FORMAT: u32 = 3;
 /// Several times what the largest configuration gives.
-const MAX_SIZE: u64 = 128 << 20;
+const MAX_SIZE: u64 = 256 << 20;
 /// How often the file's time is set, and a write that failed is tried again.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
@@ -29,16 +32,6 @@ fn header(format: u32) -> String {
     format!("isis-agent isis-state {format}\n")
 }
 
-/// Writes a file so that a crash leaves the old content or the new.
-pub(super) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    let written = file.write_all(content).and_then(|()| file.sync_all());
-    written.inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    fs::rename(draft, path)?;
-    File::open(path.parent().unwrap_or(path))?.sync_all()
-}
-
 /// The memory, and how long ago its run ended.
 fn read(path: &Path) -> io::Result<(Memory, Duration)> {
     let file = File::open(path)?;
@@ -47,11 +40,16 @@ fn read(path: &Path) -> io::Result<(Memory, Duration)> {
     let mut content = Vec::new();
     file.take(MAX_SIZE).read_to_end(&mut content)?;
     let read_in = |format| {
-        let (sum, body) = (content.strip_prefix(header(format).as_bytes())?).split_first_chunk()?;
+        let rest = content.strip_prefix(header(format).as_bytes())?;
+        if format == FORMAT {
+            let parts = parts_file::read(rest)?.into_values();
+            return Memory::from_bytes_in(2, &Vec::from_iter(parts.flatten()));
+        }
+        let (sum, body) = rest.split_first_chunk()?;
         let is_sound = u32::from_be_bytes(*sum) == crc32fast::hash(body);
         Memory::from_bytes_in(format, is_sound.then_some(body)?)
     };
-    let memory = (1..=Memory::FORMAT)
+    let memory = (1..=FORMAT)
         .find_map(read_in)
         .ok_or_else(|| io::Error::other("it is damaged, or from a later release"))?;
     Ok((memory, downtime))
@@ -79,8 +77,7 @@ pub(super) struct StateFile {
     /// The latest memory, until it is written. A slow disk skips those between.
     pub unwritten: Arc<Mutex<Option<Memory>>>,
     pub warnings: Arc<Mutex<Warnings>>,
-    /// The file as this run last wrote it.
-    file: Option<File>,
+    file: Option<PartsFile>,
     /// `None` before the first write, and once the agent has stopped.
     next_beat: Option<Instant>,
 }
@@ -128,18 +125,17 @@ impl StateFile {
             return;
         }
         self.next_beat = Some(Instant::now() + HEARTBEAT);
-        let body = memory.to_bytes();
-        let sum = crc32fast::hash(&body).to_be_bytes();
-        let written = replace(
+        let written = PartsFile::store(
+            self.file.take(),
             &self.path,
-            &[header(Memory::FORMAT).as_bytes(), &sum, &body].concat(),
+            &header(FORMAT),
+            memory.to_parts(),
         );
         let warning = written.as_ref().err().map(|error| {
             let path = self.path.display();
             format!("cannot write {path}: {error}; the next restart may briefly disturb rules and adjacencies")
         });
-        // A file that is open for writing would keep the disk from being made read-only.
-        self.file = written.and_then(|()| File::open(&self.path)).ok();
+        self.file = written.ok();
         let was_sound =
             std::mem::replace(&mut lock(&self.warnings).writing, warning.clone()).is_none();
         if let Some(warning) = warning {
@@ -171,7 +167,7 @@ impl Work for StateFile {
             self.next_beat = Some(now + HEARTBEAT);
             self.write();
             // If this fails, the next run only takes the stop for longer than it was.
-            let _ = (self.file.as_ref()).map(|file| file.set_modified(SystemTime::now()));
+            let _ = (self.file.as_ref()).map(|stored| stored.file.set_modified(SystemTime::now()));
         }
     }
 }
@@ -212,11 +208,12 @@ mod tests {
     fn every_format_of_the_state_file_is_read_and_the_last_is_written() {
         let folder = tempfile::tempdir().unwrap();
         let state_file = stored(folder.path());
-        let formats: [&[u8]; 2] = [
+        let formats: [&[u8]; 3] = [
             include_bytes!("format-1.state"),
             include_bytes!("format-2.state"),
+            include_bytes!("format-3.state"),
         ];
-        assert_eq!(fs::read(&state_file.path).unwrap(), formats[1]);
+        assert_eq!(fs::read(&state_file.path).unwrap(), formats[2]);
         for content in formats {
             fs::write(&state_file.path, content).unwrap();
             let (read, _) = state_file.load(Rig::system()).unwrap();

@@ -106,3 +106,34 @@ fn an_agent_that_cannot_store_its_state_says_so_and_still_converges() {
     wait_until("the warning is gone", || !warns(&controller));
     assert!(controller.path("state/isis-state").is_file());
 }
+
+#[test]
+fn a_small_change_writes_little_of_a_large_state() {
+    let [left, right] = &row();
+    let mut controller = Agent::start(left, &(system(1, "") + &p2p("east", "")));
+    let other = Agent::start(right, &(system(2, "") + &p2p("west", "")));
+    load_rules(&controller, 0..5000);
+    wait_for_rules(&other, "valid", 5000);
+    wait_until_stored(&controller);
+    let path = controller.path("state/isis-state");
+    let identity = || {
+        let metadata = std::fs::metadata(&path).unwrap();
+        (
+            std::os::unix::fs::MetadataExt::ino(&metadata),
+            metadata.len(),
+        )
+    };
+    assert!(identity().1 > 128_000);
+    for (agent, host) in [(&other, 1), (&controller, 2)] {
+        let (file, length) = identity();
+        agent.cli(&format!(
+            "rule add match destination 203.0.113.{host} then discard"
+        ));
+        wait_until("the change is stored", || identity() != (file, length));
+        assert!(identity().0 == file && identity().1 < length + 8000);
+    }
+    controller.stop(Signal::SIGKILL);
+    controller.run();
+    assert!(!controller.log().contains("damaged"));
+    wait_for_rules(&controller, "valid", 5002);
+}
