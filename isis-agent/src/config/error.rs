@@ -24,7 +24,7 @@ pub fn bad_input(message: impl std::fmt::Display) -> anyhow::Error {
 /// Writes a line to standard error. Unlike `eprintln!`, it does not panic if nobody listens.
 pub fn tell(message: impl std::fmt::Display) {
     use std::io::Write;
-    let _ = writeln!(std::io::stderr(), "{message}");
+    let _ = crate::sys::log::Writer.write_all(format!("{message}\n").as_bytes());
 }
 
 /// Prints `error` and gives the exit status for it.

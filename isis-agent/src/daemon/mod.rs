@@ -29,7 +29,7 @@ use crate::config::Config;
 use crate::isis;
 use crate::rules::engine::{self, Engine};
 use crate::rules::store::Store;
-use crate::sys::supervision;
+use crate::sys::{heap, log, supervision};
 
 /// BGP changes that may wait for the engine. Beyond them, TCP holds the peer back.
 const BGP_BACKLOG: u32 = 1 << 16;
@@ -39,6 +39,7 @@ const END_OF_RIB_POLL: Duration = Duration::from_millis(200);
 /// Runs until SIGTERM or SIGINT. A panic in any thread or task ends the process.
 pub fn run(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<()> {
     supervision::exit_on_panic();
+    heap::map_large_blocks();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
@@ -137,6 +138,7 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
         never = watchdog(&daemon) => match never {},
         Err(error) = server.serve(answer) => return Err(error).context("the control socket failed"),
     }
+    log::make_room_for_last_lines();
 
     info!("stopping; the filter stays in force");
     notify(NotifyState::Stopping);

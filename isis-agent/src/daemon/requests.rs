@@ -125,6 +125,7 @@ impl Daemon {
                 bgp,
                 lists: engine.list_statuses(),
                 rules_digest,
+                log_lines_dropped: crate::sys::log::dropped(),
             }
         })
     }

@@ -39,6 +39,9 @@ pub struct Status {
     /// Twelve hexadecimal digits, equal on nodes that have the same announced rules in force.
     #[serde(default)]
     pub rules_digest: String,
+    /// Log lines that were lost since the start, because the log was not being read.
+    #[serde(default)]
+    pub log_lines_dropped: u64,
 }
 
 /// One `[[list]]`.
@@ -197,7 +200,7 @@ pub struct RuleQuery {
     pub origin: Option<String>,
     /// The rules of the `[[list]]` whose file has this path or name.
     pub list: Option<String>,
-    /// Rules whose destination or source overlaps this.
+    /// Rules whose destination or source overlaps this, and those of its IP version with neither.
     pub address: Option<IpNet>,
     /// Most packets first, in place of precedence.
     pub busiest: bool,

@@ -5,5 +5,6 @@ pub mod heap;
 pub mod host;
 pub mod link;
 pub mod listener;
+pub mod log;
 pub mod netlink;
 pub mod supervision;

@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use nix::unistd::alarm;
 use tracing::error;
 
-/// How long the log may take to accept the last line.
+/// How long it may take to log the panic.
 const LOG_TIMEOUT_SECONDS: u32 = 5;
 
 /// From now on, a panic anywhere in the process is logged and ends it with status 1.
@@ -21,9 +21,11 @@ pub fn exit_on_panic() {
         // Later panics wait here for the exit, so the log shows the cause and not its effects.
         static FIRST: Mutex<()> = Mutex::new(());
         let _first = FIRST.lock();
-        // If standard error is blocked, SIGALRM ends the process.
+        // If the panic left a lock of the log taken, SIGALRM ends the process.
         alarm::set(LOG_TIMEOUT_SECONDS);
+        super::log::make_room_for_last_lines();
         log(panic);
+        super::log::finish();
         // No destructor runs, so nothing acts on half-changed state. An abort would do the same,
         // but could leave a core file that holds the keys.
         // SAFETY: `_exit` has no preconditions.

@@ -11,6 +11,7 @@ mod explain;
 mod limits;
 mod links;
 mod lists;
+mod log;
 mod network;
 mod reload;
 mod replay;

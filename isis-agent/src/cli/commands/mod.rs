@@ -104,8 +104,10 @@ pub fn main() -> ExitCode {
         Command::Detach(args) => detach::run(args),
         Command::Generate(args) => generate::run(args),
     };
-    outcome.map_or_else(
+    let status = outcome.map_or_else(
         |error| crate::config::error::report(&error),
         |()| ExitCode::SUCCESS,
-    )
+    );
+    crate::sys::log::finish();
+    status
 }

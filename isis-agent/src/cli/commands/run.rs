@@ -7,6 +7,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::sys::log;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The configuration file
@@ -39,7 +41,7 @@ pub fn run(args: Args, socket: Option<PathBuf>) -> anyhow::Result<()> {
         .with_default(libraries)
         .with_target("isis_", args.log_level);
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(|| log::Writer)
         .log_internal_errors(false);
     let lines = match args.log_format {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
@@ -52,5 +54,6 @@ pub fn run(args: Args, socket: Option<PathBuf>) -> anyhow::Result<()> {
         .with(lines)
         .with(filter)
         .init();
-    crate::daemon::run(args.config, socket)
+    log::start()?;
+    crate::daemon::run(args.config, socket).inspect_err(|_| log::make_room_for_last_lines())
 }

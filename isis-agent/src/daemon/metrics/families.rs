@@ -45,6 +45,11 @@ impl Collector for Sample {
             "Whether the health route answers 200.",
             healthy.into(),
         )?;
+        page.counters(
+            "log_lines_dropped",
+            "Log lines that were lost because the log was not being read.",
+            [(Vec::new(), status.log_lines_dropped)],
+        )?;
 
         rules(page, self)?;
         if let (Some(dataplane), Some(totals)) = (&status.dataplane, &self.counters.dataplane) {

@@ -25,6 +25,12 @@ pub fn status(status: Status, out: &mut dyn Write) -> io::Result<()> {
         "Version",
         format!("{}, up {}", status.version, span(status.uptime)),
     );
+    if let lines @ 1.. = status.log_lines_dropped {
+        summary.line(
+            "Log",
+            format!("lines dropped while it was not read: {lines}"),
+        );
+    }
     summary.isis(&status.isis);
 
     let counts = status.rules.iter().filter(|(_, count)| **count > 0);
