@@ -14,28 +14,42 @@ pub(crate) const MAX_RULES_FILE: u64 = 128 << 20;
 /// How much of a file is looked at to tell that it is of another kind.
 const SNIFFED: usize = 64 << 10;
 
-/// The bytes of a file of at most `limit` bytes; `-` is standard input.
+/// `-` is standard input.
+pub(crate) fn open(path: &Path) -> anyhow::Result<Box<dyn Read>> {
+    Ok(match path.to_str() {
+        Some("-") => Box::new(std::io::stdin()),
+        _ => Box::new(File::open(path).map_err(|error| unreadable(path, &error))?),
+    })
+}
+
+pub(crate) fn unreadable(path: &Path, error: &std::io::Error) -> anyhow::Error {
+    bad_input(format!("cannot read {}: {error}", name(path)))
+}
+
+pub(crate) fn too_large(path: &Path, limit: u64) -> anyhow::Error {
+    bad_input(format!(
+        "{} is above the limit of {} MiB",
+        name(path),
+        limit >> 20
+    ))
+}
+
+/// The bytes of a file of at most `limit` bytes.
 pub(crate) fn read_file(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let mut read = |from: &mut dyn Read| from.take(limit + 1).read_to_end(&mut bytes);
-    let outcome = match path.to_str() {
-        Some("-") => read(&mut std::io::stdin()),
-        _ => File::open(path).and_then(|mut file| read(&mut file)),
-    };
-    outcome.map_err(|error| bad_input(format!("cannot read {}: {error}", name(path))))?;
+    let outcome = open(path)?.take(limit + 1).read_to_end(&mut bytes);
+    outcome.map_err(|error| unreadable(path, &error))?;
     if bytes.len() as u64 > limit {
-        return Err(bad_input(format!(
-            "{} is above the limit of {} MiB",
-            name(path),
-            limit >> 20
-        )));
+        return Err(too_large(path, limit));
     }
     Ok(bytes)
 }
 
 /// The text of a file of rules.
 pub(crate) fn read_source(path: &Path) -> anyhow::Result<Source> {
-    let source = Source::new(name(path), read_file(path, MAX_RULES_FILE)?);
+    let source = Source::read(name(path), open(path)?, MAX_RULES_FILE as usize)
+        .map_err(|error| unreadable(path, &error))?
+        .ok_or_else(|| too_large(path, MAX_RULES_FILE))?;
     let refuse = |what| Err(bad_input(format!("{} {what}", source.name())));
     let start = start(&source);
     if is_configuration(&source) {

@@ -12,9 +12,9 @@ mod tests;
 mod then;
 
 use route::Draft;
-use syntax::{Item, Word, Words};
+use syntax::{Block, Item, Word, Words};
 
-use crate::text::{Diagnostic, Severity, Span};
+use crate::text::{Diagnostic, MOST_ERRORS, MOST_RULES, MOST_WARNINGS, Severity, Span};
 use crate::{Family, Redirects, Rule};
 
 const OPENING_WORDS: [&str; 7] = [
@@ -41,6 +41,8 @@ pub(crate) struct Statement<'r> {
     pub routes: Vec<Route>,
     /// Warnings too.
     pub errors: Vec<Diagnostic>,
+    /// There is no use in reading on.
+    is_hopeless: bool,
 }
 
 #[derive(Debug)]
@@ -71,16 +73,10 @@ pub(crate) fn parse<'r>(text: &str, start: usize, redirects: Redirects<'r>) -> S
         end,
         routes: Vec::new(),
         errors: Vec::new(),
+        is_hopeless: false,
     };
-    match items {
-        Ok(items) => {
-            for item in &items {
-                let result = statement.top_level(item);
-                statement.errors.extend(result.err());
-            }
-        }
-        Err(error) => statement.errors.push(error),
-    }
+    let outcome = items.and_then(|items| statement.each(items, Statement::top_level));
+    statement.errors.extend(outcome.err());
     statement
 }
 
@@ -218,12 +214,25 @@ impl Statement<'_> {
     /// Reads every item, whatever the faults of those before it.
     fn each<'a>(
         &mut self,
-        items: &[Item<'a>],
+        items: Block<'a>,
         mut read: impl FnMut(&mut Self, &Item<'a>) -> Outcome,
     ) -> Outcome {
         for item in items {
-            let result = read(self, item);
+            let result = read(self, &item);
             self.errors.extend(result.err());
+            if self.errors.len() > 2 * (MOST_ERRORS + MOST_WARNINGS) {
+                self.errors.sort_by_key(|error| !error.is_error());
+                self.errors.truncate(MOST_ERRORS + MOST_WARNINGS);
+                self.is_hopeless = self.errors[MOST_ERRORS].is_error();
+            }
+            if self.routes.len() > MOST_RULES && !std::mem::replace(&mut self.is_hopeless, true) {
+                return Err(item.first.error(format!(
+                    "from here on there are more than {MOST_RULES} rules"
+                )));
+            }
+            if self.is_hopeless {
+                break;
+            }
         }
         Ok(())
     }
@@ -241,5 +250,5 @@ fn refuse_flows_in(item: &Item<'_>) -> Outcome {
         let error = item.first.error("flow routes cannot be read from here");
         return Err(error.help("put them directly in a `neighbor` block, or on their own"));
     }
-    item.block.iter().flatten().try_for_each(refuse_flows_in)
+    (item.block.into_iter().flatten()).try_for_each(|item| refuse_flows_in(&item))
 }

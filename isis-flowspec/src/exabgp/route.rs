@@ -3,7 +3,7 @@
 use super::matching::{self, COMPONENTS, Operand};
 use super::syntax::{Item, Word, Words};
 use super::then::{ACTIONS, Then};
-use crate::text::{Diagnostic, Span};
+use crate::text::{Diagnostic, LONGEST_RULE, Span, too_long};
 use crate::{Actions, ComponentKind, Family, Filter, FilterBuilder, Prefix, Redirects, Term};
 
 const ROUTE_WORDS: [&str; 4] = ["rd", "route-distinguisher", "next-hop", "interface-set"];
@@ -51,7 +51,10 @@ pub struct Draft<'a> {
 impl<'a> Draft<'a> {
     /// `words` are those after `route`: a name if a block follows, and otherwise the whole route.
     pub fn read(&mut self, item: &Item<'a>, mut words: Words<'_, 'a>) {
-        let Some(block) = &item.block else {
+        if item.span.len() > LONGEST_RULE {
+            return self.errors.push(too_long(item.span.clone()));
+        }
+        let Some(block) = item.block else {
             return self.keywords(words, Place::Line);
         };
         if let (_name, Some(extra)) = (words.take_any(), words.take_any()) {
@@ -59,7 +62,7 @@ impl<'a> Draft<'a> {
                 .push(extra.error("expected `{` after the route's name"));
         }
         for part in block {
-            let Some(lines) = &part.block else {
+            let Some(lines) = part.block else {
                 self.keywords(part.words(), Place::Route);
                 continue;
             };

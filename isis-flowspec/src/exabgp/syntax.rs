@@ -1,6 +1,6 @@
 //! ExaBGP's words, statements and blocks, with no regard to their meaning.
 
-use crate::text::{Diagnostic, Span};
+use crate::text::{Diagnostic, LONGEST_RULE, Span, too_long};
 
 /// A real configuration nests five deep.
 const DEEPEST: usize = 16;
@@ -61,12 +61,11 @@ impl<'a> Word<'a> {
 }
 
 /// Some words, ended by a semicolon, a line break or a block.
-#[derive(Debug)]
 pub struct Item<'a> {
     pub first: Word<'a>,
     pub span: Span,
     words: Vec<Word<'a>>,
-    pub block: Option<Vec<Item<'a>>>,
+    pub block: Option<Block<'a>>,
 }
 
 impl<'a> Item<'a> {
@@ -77,10 +76,10 @@ impl<'a> Item<'a> {
         }
     }
 
-    pub fn block(&self) -> Result<&[Item<'a>], Diagnostic> {
+    pub fn block(&self) -> Result<Block<'a>, Diagnostic> {
         let last = self.words.last().unwrap_or(&self.first);
         let missing = || last.error(format!("expected `{{` after `{}`", last.text));
-        self.block.as_deref().ok_or_else(missing)
+        self.block.ok_or_else(missing)
     }
 }
 
@@ -157,17 +156,119 @@ impl<'w, 'a> Words<'w, 'a> {
 }
 
 /// Reads the items from `start` to the first line break outside a block, and says where they end.
-pub fn read_line(text: &str, start: usize) -> (usize, Result<Vec<Item<'_>>, Diagnostic>) {
-    let mut reader = Reader {
+pub fn read_line(text: &str, start: usize) -> (usize, Result<Block<'_>, Diagnostic>) {
+    let reader = Reader {
         text,
         at: start,
         depth: 0,
     };
-    let items = reader.items(None);
-    if items.is_err() {
-        reader.skip_rest();
+    let (mut end, outcome) = Block::new(reader, None).check();
+    if outcome.is_err() {
+        end.skip_rest();
     }
-    (reader.at, items)
+    (end.at, outcome)
+}
+
+/// Items that are read only when they are asked for, since a block may hold millions.
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    reader: Reader<'a>,
+    /// The brace that the items are inside.
+    opening: Option<Word<'a>>,
+    /// Its syntax is known to be sound, with that of the blocks in it.
+    is_checked: bool,
+    has_ended: bool,
+}
+
+impl<'a> Iterator for Block<'a> {
+    type Item = Item<'a>;
+
+    fn next(&mut self) -> Option<Item<'a>> {
+        self.item().ok()?
+    }
+}
+
+impl<'a> Block<'a> {
+    fn new(reader: Reader<'a>, opening: Option<Word<'a>>) -> Self {
+        Self {
+            reader,
+            opening,
+            is_checked: false,
+            has_ended: false,
+        }
+    }
+
+    /// Reads to its end or its first fault, and gives a reader that stands there.
+    fn check(self) -> (Reader<'a>, Result<Self, Diagnostic>) {
+        let mut rest = self;
+        let fault = std::iter::from_fn(|| rest.item().transpose()).find_map(Result::err);
+        (
+            rest.reader,
+            fault.map_or(
+                Ok(Self {
+                    is_checked: true,
+                    ..self
+                }),
+                Err,
+            ),
+        )
+    }
+
+    /// Passes the block that `opening` has just opened.
+    fn inner(&mut self, opening: Word<'a>) -> Result<Self, Diagnostic> {
+        let inner = Self::new(self.reader, Some(opening));
+        if !self.is_checked {
+            let outcome;
+            (self.reader, outcome) = inner.check();
+            return outcome;
+        }
+        while self.reader.depth >= inner.reader.depth && !self.reader.word().text.is_empty() {}
+        Ok(Self {
+            is_checked: true,
+            ..inner
+        })
+    }
+
+    fn item(&mut self) -> Result<Option<Item<'a>>, Diagnostic> {
+        let mut words: Vec<Word<'a>> = Vec::new();
+        let (mut in_list, mut length) = (false, 0);
+        while !self.has_ended {
+            let word = self.reader.word();
+            let mut block = None;
+            match (word.text, self.opening) {
+                ("\n", Some(_)) if in_list => continue,
+                ("\n", _) if !words.is_empty() && self.reader.skip_to_brace() => continue,
+                ("{", _) if words.is_empty() => return Err(word.error("this block has no name")),
+                ("{", _) if self.reader.depth > DEEPEST => {
+                    return Err(word.error("blocks nest too deep"));
+                }
+                ("{", _) => block = Some(self.inner(word)?),
+                ("}", None) => return Err(word.error("this `}` closes nothing")),
+                ("", Some(opening)) => return Err(opening.error("this `{` is never closed")),
+                ("" | "\n", None) | ("}", _) => self.has_ended = true,
+                ("\n" | ";", _) => {}
+                (text, _) => {
+                    in_list = text == "[" || (in_list && text != "]");
+                    words.push(word);
+                    length += text.len();
+                    if length > LONGEST_RULE {
+                        return Err(too_long(words[0].start..self.reader.at));
+                    }
+                    continue;
+                }
+            }
+            if let (Some(&first), Some(last)) = (words.first(), words.last()) {
+                let span = first.start..block.map_or(last.span().end, |_| self.reader.at);
+                return Ok(Some(Item {
+                    first,
+                    span,
+                    words,
+                    block,
+                }));
+            }
+        }
+        Ok(None)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -178,50 +279,6 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// `opening` is the brace that the items are inside.
-    fn items(&mut self, opening: Option<Word<'a>>) -> Result<Vec<Item<'a>>, Diagnostic> {
-        let mut items = Vec::new();
-        let mut words: Vec<Word<'a>> = Vec::new();
-        let mut in_list = false;
-        loop {
-            let word = self.word();
-            let mut block = None;
-            match word.text {
-                "\n" if in_list && opening.is_some() => continue,
-                "\n" if !words.is_empty() && self.skip_to_brace() => continue,
-                "{" if words.is_empty() => return Err(word.error("this block has no name")),
-                "{" if self.depth > DEEPEST => return Err(word.error("blocks nest too deep")),
-                "{" => block = Some(self.items(Some(word))?),
-                "}" if opening.is_none() => return Err(word.error("this `}` closes nothing")),
-                "" | "\n" | ";" | "}" => {}
-                text => {
-                    in_list = text == "[" || (in_list && text != "]");
-                    words.push(word);
-                    continue;
-                }
-            }
-            in_list = false;
-            if let (Some(&first), Some(last)) = (words.first(), words.last()) {
-                let span = first.start..if block.is_some() {
-                    self.at
-                } else {
-                    last.span().end
-                };
-                items.push(Item {
-                    first,
-                    span,
-                    words: std::mem::take(&mut words),
-                    block,
-                });
-            }
-            match (word.text, opening) {
-                ("", Some(opening)) => return Err(opening.error("this `{` is never closed")),
-                ("" | "\n", None) | ("}", _) => return Ok(items),
-                _ => {}
-            }
-        }
-    }
-
     /// Passes blank lines if an opening brace comes after them.
     fn skip_to_brace(&mut self) -> bool {
         let mut ahead = *self;

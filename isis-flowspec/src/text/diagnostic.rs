@@ -38,7 +38,8 @@ impl Diagnostic {
         Self {
             severity: Severity::Error,
             span,
-            message: message.into(),
+            // It may quote a word of any length, and thousands may be kept.
+            message: clip(&message.into(), 4 * CONTEXT).into(),
             help: None,
         }
     }
@@ -72,18 +73,14 @@ impl Diagnostic {
         self.severity == Severity::Error
     }
 
-    /// The message with the file's `name`, line `number` of `text`, and a caret under the place.
-    pub(super) fn render(&self, name: &str, text: &str, number: usize) -> String {
-        let start = text.floor_char_boundary(self.span.start);
-        let (before, rest) = text.split_at(start);
-        let before = before.rsplit('\n').next().unwrap_or_default();
-        let rest = rest.lines().next().unwrap_or_default();
-        let column = before.chars().count();
-        let lead: String = before
-            .chars()
-            .skip(column.saturating_sub(CONTEXT))
-            .collect();
-        let line = printable(&format!("{lead}{}", clip(rest, CONTEXT)));
+    /// The message with the file's `name`, line `number` of `text`, and a caret under the place, which
+    /// has `column` characters before it.
+    pub(super) fn render(&self, name: &str, text: &str, number: usize, column: usize) -> String {
+        let (before, rest) = text.split_at(text.floor_char_boundary(self.span.start));
+        let shown = before.char_indices().rev().take(column.min(CONTEXT)).last();
+        let lead = shown.map_or("", |(start, _)| &before[start..]);
+        let rest = clip(rest, CONTEXT).lines().next().unwrap_or_default();
+        let line = printable(&format!("{lead}{rest}"));
         let marked = &rest[..rest.floor_char_boundary(self.span.len())];
 
         let severity = match self.severity {

@@ -22,14 +22,17 @@ pub use source::{Source, decode, plain, report};
 pub use template::Template;
 use words::{Word, is_gap};
 
+use crate::nlri::MAX_LENGTH;
 use crate::{Filter, Redirects, RouteTarget, Rule, exabgp};
 
 /// The most rules that a text may hold, which bounds the memory that reading it takes.
 pub const MOST_RULES: usize = 1_000_000;
+/// Several times the text of the longest filter.
+pub(crate) const LONGEST_RULE: usize = 128 << 10;
 /// Reading stops after this many errors, since the text is then no rule file at all.
-const MOST_ERRORS: usize = 10_000;
+pub(crate) const MOST_ERRORS: usize = 10_000;
 /// The most warnings that are kept.
-const MOST_WARNINGS: usize = 10_000;
+pub(crate) const MOST_WARNINGS: usize = 10_000;
 
 /// What a text holds. Its rules are to be used only if no diagnostic is an error.
 #[derive(Clone, Debug, Default)]
@@ -142,6 +145,10 @@ impl<'r> Collector<'r> {
         if exabgp::starts(line.text) {
             return self.exabgp(exabgp::parse(text, line.start, self.redirects));
         }
+        if line.text.len() > LONGEST_RULE {
+            self.note(too_long(line.span()));
+            return line.end();
+        }
         let mut warnings = Vec::new();
         let outcome = line::parse(line, self.redirects, &mut warnings);
         warnings.into_iter().for_each(|warning| self.note(warning));
@@ -211,6 +218,16 @@ impl<'r> Collector<'r> {
             self.note(warning.help("add `then discard`, or `then accept` if that is meant"));
         }
     }
+}
+
+pub(crate) fn too_long(span: Span) -> Diagnostic {
+    let message = format!(
+        "this is over {} KiB long, which no rule is",
+        LONGEST_RULE >> 10
+    );
+    Diagnostic::error(span, message).help(format!(
+        "a file of rules has one a line, and a filter is at most {MAX_LENGTH} octets"
+    ))
 }
 
 /// The text up to a comment or the end of the line; a backslash at its end continues a line.

@@ -343,3 +343,27 @@ fn mangled_text_gives_rules_or_errors_that_can_be_shown() {
     }
     assert!(refused > 2500, "{refused}");
 }
+
+#[test]
+fn a_huge_line_or_block_gives_few_and_small_errors() {
+    for (start, filling, end) in [
+        ("match ", "a", ""),
+        ("announce flow route ", "a ", ""),
+        ("flow { route { match { ", "port 1; ", "} } }"),
+        ("flow { ", "a; ", "}"),
+    ] {
+        let text = format!("{start}{}{end}", filling.repeat(200_000));
+        let parsed = isis_flowspec::text::parse(&text);
+        assert!(
+            parsed.has_errors() && parsed.diagnostics.len() <= 20_000,
+            "{start}"
+        );
+        assert!(
+            parsed
+                .diagnostics
+                .iter()
+                .all(|found| found.message.len() < 100),
+            "{start}"
+        );
+    }
+}
