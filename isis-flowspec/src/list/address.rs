@@ -166,7 +166,12 @@ pub fn with_length(network: IpAddr, length: &str) -> Entry {
     let bits = number(whole.unwrap_or(length).trim_start_matches('/'));
     (bits.map(|bits| Block::prefix(network, bits)))
         .or_else(|| with_mask(network, length))
-        .unwrap_or_else(|| Err(format!("`{length}` is no prefix length and no netmask")))
+        .unwrap_or_else(|| {
+            Err(format!(
+                "`{}` is no prefix length and no netmask",
+                super::short(length)
+            ))
+        })
 }
 
 fn netmask_length(mask: Ipv4Addr) -> Option<u8> {
@@ -209,7 +214,7 @@ pub fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
 
 /// Whether a word that is no entry looks as if it was meant as one.
 pub fn looks_damaged(word: &str) -> bool {
-    let start = word.trim_start_matches(['[', '|', '!', '.']);
+    let start = super::short(word).trim_start_matches(['[', '|', '!', '.']);
     let numbers = |separator| {
         let parts = start.split(separator);
         parts

@@ -62,7 +62,7 @@ const LENGTH: [&str; 7] = [
 const JOINED_ADDRESS: [&str; 5] = ["srcip", "dstip", "sourceip", "clientip", "remoteip"];
 
 /// In lower case, split at punctuation and where a capital follows a small letter.
-fn words(name: &str) -> Vec<String> {
+pub fn words(name: &str) -> Vec<String> {
     let mut words = vec![String::new()];
     let mut previous = ' ';
     for character in name.chars().take(200) {
@@ -94,6 +94,7 @@ pub fn role(name: &str) -> Role {
         () if any(&[&FIRST]) && only(&FIRST) => Role::First,
         () if any(&[&LAST]) && only(&LAST) => Role::Last,
         () if any(&[&LENGTH]) && only(&LENGTH) => Role::Length,
+        () if words == ["scope", "value"] => Role::Entry,
         () if names_address && only(&FILLER) => Role::Entry,
         () if names_address && words.len() <= 3 => Role::SomeAddress,
         () => Role::Other,
@@ -109,10 +110,79 @@ pub fn without_version(name: &str) -> String {
 
 /// Whether a set of this name holds what is to pass.
 pub fn is_allow_list(name: &str) -> bool {
-    const STARTS: [&str; 7] = [
-        "allow", "white", "trust", "permit", "exempt", "exclu", "ignore",
+    const STARTS: [&str; 9] = [
+        "allow", "white", "trust", "permit", "exempt", "exclu", "ignore", "unblock", "unban",
     ];
-    (words(name).iter()).any(|word| STARTS.iter().any(|start| word.starts_with(start)))
+    let allows = |word: &String| {
+        STARTS.iter().any(|start| word.starts_with(start))
+            || is_any(word, &["good", "safe", "safelist", "friends"])
+    };
+    words(name).iter().any(allows)
+}
+
+/// Whether a chain or a set of this name blocks, as `LOGDROP` and `ssh-blacklist` do, and `BANDWIDTH`,
+/// `NO_DROP` and `BLOCK_CHECK` do not.
+pub fn is_block_list(name: &str) -> bool {
+    const BLOCKING: [&str; 16] = [
+        "dropped",
+        "drop",
+        "rejected",
+        "reject",
+        "denied",
+        "deny",
+        "blocked",
+        "block",
+        "blackhole",
+        "blacklisted",
+        "blacklist",
+        "banned",
+        "bans",
+        "ban",
+        "tarpit",
+        "bad",
+    ];
+    /// What may stand after one of those, or before it in the same word.
+    const NEUTRAL: [&str; 21] = [
+        "logging",
+        "log",
+        "and",
+        "list",
+        "chain",
+        "set",
+        "hosts",
+        "nets",
+        "ips",
+        "ipv",
+        "ip",
+        "input",
+        "in",
+        "all",
+        "auto",
+        "addresses",
+        "src",
+        "it",
+        "my",
+        "v",
+        "n",
+    ];
+    const NEGATIONS: [&str; 9] = [
+        "no", "not", "non", "never", "dont", "un", "skip", "check", "maybe",
+    ];
+    let words = words(name);
+    let mut parts = words.iter().rev().map(|word| {
+        let (mut rest, mut blocks) = (word.trim_end_matches(|c: char| c.is_ascii_digit()), false);
+        while let Some(part) = BLOCKING
+            .iter()
+            .chain(&NEUTRAL)
+            .find(|part| rest.starts_with(**part))
+        {
+            (rest, blocks) = (&rest[part.len()..], blocks || BLOCKING.contains(part));
+        }
+        (rest.is_empty(), blocks)
+    });
+    parts.find(|part| *part != (true, false)) == Some((true, true))
+        && !words.iter().any(|word| is_any(word, &NEGATIONS))
+        && !is_allow_list(name)
 }
 
 /// Whether a word is the verdict that lets traffic pass.

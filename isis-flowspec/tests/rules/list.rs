@@ -248,6 +248,7 @@ fn damage_to_a_list_never_panics() {
     let mut random = StdRng::seed_from_u64(2);
     let texts: Vec<_> = (readable().map(|(text, _)| text))
         .chain(REFUSED.iter().map(|case| case.0))
+        .chain(crate::list_tools::texts())
         .collect();
     let marks: Vec<_> = "\n\t \"'\\{}[]():;,|#!=-/.*<0é".chars().collect();
     for _ in 0..40_000 {
@@ -267,8 +268,13 @@ fn damage_to_a_list_never_panics() {
             }
         }
         let text = String::from_iter(text);
+        let field = ["ip", "2", "1-2"].choose(&mut random).copied();
         assert!(
-            std::panic::catch_unwind(|| read(text.as_str())).is_ok(),
+            std::panic::catch_unwind(|| {
+                list::parse_field(&text, field, &|_| ());
+                read(text.as_str())
+            })
+            .is_ok(),
             "{text:?}"
         );
     }

@@ -3,6 +3,7 @@
 mod generate;
 mod leak;
 mod list;
+mod list_tools;
 mod nlri;
 mod order;
 mod packet;

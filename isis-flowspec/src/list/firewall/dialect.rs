@@ -1,11 +1,9 @@
 //! Tells a firewall's statements from other text.
 
-use super::words;
-use crate::list::names::is_any;
-use crate::list::{address, rows};
-
-/// How many statements are examined to tell a configuration from rows.
-const MOST_SNIFFED: usize = 2000;
+use super::scope::VARIABLES;
+use super::words::Statement;
+use crate::list::names::{self, is_any};
+use crate::list::{MOST_TITLES, address, rows, short};
 
 /// What a statement may start with.
 const OPENERS: [&str; 58] = [
@@ -71,13 +69,15 @@ const OPENERS: [&str; 58] = [
 
 /// Whether the first line that has an address, or a declaration before it, is a firewall's.
 pub fn starts(mut text: &str) -> bool {
-    for _ in 0..MOST_SNIFFED {
-        let line = text.lines().next().unwrap_or_default().trim();
-        let words = words::statement(&mut text);
+    let mut others = 0;
+    while !text.is_empty() && others < MOST_TITLES {
+        let statement = Statement::take(&mut text);
+        let (line, words) = (short(statement.first_line()), statement.words);
         let first = line.split_whitespace().next().unwrap_or_default();
         if words.is_empty() {
             continue;
         }
+        others += 1;
         if declares(&words) {
             return true;
         }
@@ -88,7 +88,8 @@ pub fn starts(mut text: &str) -> bool {
             let is_cell = first.contains([',', ';']) && !is_host_access(line);
             return !is_cell
                 && !rows::is_peer_guardian(line)
-                && (opener(&words).is_some() || is_host_access(line));
+                && (opener(&words).is_some()
+                    || (is_host_access(line) && !rows::is_sentence(line)));
         }
         if is_host_access(line) && line.starts_with("ALL") {
             return true;
@@ -108,6 +109,8 @@ fn declares(words: &[&str]) -> bool {
         ["table", "ip" | "ip6" | "inet" | "netdev" | "bridge", _] | ["Chain", _, "policy", ..] => {
             true
         }
+        ["Chain", _, _, "references"] | [":foreach", ..] => true,
+        [keyword, _, ..] if VARIABLES.contains(keyword) => true,
         ["object-group" | "object", "network", _] | ["Status:", "active"] => true,
         _ => false,
     }
@@ -126,20 +129,31 @@ pub fn opener<'w, 'a>(words: &'w [&'a str]) -> Option<&'w [&'a str]> {
     let program = words[at].rsplit('/').next()?.trim_start_matches('$');
     // RouterOS has `/ip firewall ...` and `:do { add ... }`.
     let is_script = words[at].starts_with(['/', ':']) && address::parse(words[at]).is_none();
-    (is_script || is_any(program, &OPENERS)).then_some(&words[at..])
+    (is_script || is_opener(program)).then_some(&words[at..])
+}
+
+pub fn is_opener(word: &str) -> bool {
+    is_any(word, &OPENERS)
 }
 
 /// `ALL: 192.0.2.1` or `sshd, vsftpd : 192.0.2.`, as in `hosts.deny`.
 pub fn is_host_access(line: &str) -> bool {
+    short(line)
+        .split_once(':')
+        .is_some_and(|(names, _)| are_daemons(names))
+}
+
+pub fn are_daemons(names: &str) -> bool {
     let is_daemon = |name: &str| {
         let is_name = name
             .bytes()
             .all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b"._-".contains(&b));
-        let is_known =
-            name.ends_with('d') || is_any(name, &["ssh", "sendmail", "dovecot", "portmap"]);
+        // `allowed:` and `found:` are labels.
+        let is_label = (name.ends_with("ed") && !names::is_block_list(name)) || name == "found";
+        let is_known = (name.ends_with('d') && !is_label)
+            || is_any(name, &["ssh", "sendmail", "dovecot", "portmap"]);
         name.eq_ignore_ascii_case("all")
             || (is_name && is_known && name.starts_with(char::is_alphabetic))
     };
-    line.split_once(':')
-        .is_some_and(|(daemons, _)| daemons.split(',').map(str::trim).all(is_daemon))
+    names.split(',').map(str::trim).all(is_daemon)
 }

@@ -5,21 +5,29 @@ use crate::list::joined;
 
 pub const SEPARATORS: [u8; 4] = [b'\t', b',', b';', b'|'];
 
+/// Stands for `|` in a table that is drawn with lines.
+const DRAWN_BAR: &str = "\u{2502}";
+
 /// The cells of a row. A separator inside quotes is text.
 pub fn split<'a>(row: &'a str, separators: &[u8]) -> Vec<&'a str> {
     let (mut cells, mut start, mut quoted) = (Vec::new(), 0, false);
     // Only a quote at the start of a cell opens a quoted cell. Otherwise an inch mark would quote
     // the rest of the row.
     let (mut is_blank, mut was_quoted) = (true, false);
+    let separator_at = |at: usize, byte: u8| match byte.is_ascii() {
+        true => separators.contains(&byte).then_some(1),
+        false => (separators.contains(&b'|')
+            && row.as_bytes()[at..].starts_with(DRAWN_BAR.as_bytes()))
+        .then_some(DRAWN_BAR.len()),
+    };
     for (at, byte) in row.bytes().enumerate() {
         if byte == b'"' && (is_blank || was_quoted) {
             (quoted, was_quoted) = (!quoted, true);
-        } else if !quoted && separators.contains(&byte) {
+        } else if !quoted && let Some(width) = separator_at(at, byte) {
             cells.push(bare(&row[start..at]));
-            (start, is_blank, was_quoted) = (at + 1, true, false);
-            continue;
+            (start, is_blank, was_quoted) = (at + width, true, false);
         }
-        is_blank &= byte.is_ascii_whitespace();
+        is_blank &= at < start || byte.is_ascii_whitespace();
     }
     cells.push(bare(&row[start..]));
     cells
@@ -45,23 +53,24 @@ pub fn bare(cell: &str) -> &str {
 
 /// The words of a row, where an entry such as `192.0.2.1 - 192.0.2.9` counts as one.
 pub fn words(row: &str) -> Vec<&str> {
-    let is_gap = |c: char| c.is_whitespace() || ",;|".contains(c);
-    let single: Vec<_> = row
-        .split(is_gap)
-        .map(bare)
-        .filter(|word| !word.is_empty())
-        .collect();
-    let (mut words, mut rest) = (Vec::with_capacity(single.len()), &single[..]);
-    while let [first, ..] = rest {
-        let whole = |count: usize| Some(joined(row, first, rest.get(count - 1)?));
-        let count = [3, 2]
+    each_word(row).collect()
+}
+
+pub fn each_word(row: &str) -> impl Iterator<Item = &str> {
+    let is_gap = |c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|');
+    let mut single = row.split(is_gap).map(bare).filter(|word| !word.is_empty());
+    let (mut ahead, mut count) = ([None; 3], 3);
+    std::iter::from_fn(move || {
+        for _ in 0..count {
+            ahead = [ahead[1], ahead[2], single.next()];
+        }
+        let whole = |count: usize| Some(joined(row, ahead[0]?, ahead[count - 1]?));
+        let longest = [3, 2]
             .into_iter()
             .find(|&count| whole(count).and_then(address::parse).is_some());
-        let count = count.unwrap_or(1);
-        words.extend(whole(count));
-        rest = &rest[count..];
-    }
-    words
+        count = longest.unwrap_or(1);
+        whole(count)
+    })
 }
 
 /// The entries among `fields`, each with its place there.

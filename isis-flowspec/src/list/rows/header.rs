@@ -3,12 +3,18 @@
 use super::cells::{self, SEPARATORS};
 use crate::list::address::{self, Block, Entry};
 use crate::list::names::{self, Role};
+use crate::list::stance::Stance;
+
+const MOST_COLUMNS: usize = 1000;
 
 pub struct Header<'a> {
     pub line: &'a str,
     /// `None` where blanks part the columns.
     separator: Option<u8>,
+    names: Vec<&'a str>,
     roles: Vec<Role>,
+    /// Its columns of addresses are called `allowed_ip` or the like.
+    allows: bool,
     /// It stands in a comment, so it may be no header at all.
     pub is_comment: bool,
 }
@@ -22,21 +28,94 @@ pub enum Reading<'a> {
 }
 
 impl<'a> Header<'a> {
+    /// The line cut at each separator that it has, the most frequent first, and then at blanks.
+    fn cuts(line: &'a str, is_comment: bool) -> impl Iterator<Item = Self> {
+        let mut widths =
+            SEPARATORS.map(|separator| (cells::split(line, &[separator]).len(), separator));
+        widths.sort_by_key(|(width, _)| std::cmp::Reverse(*width));
+        let separators = widths.into_iter().filter(|(width, _)| *width > 1);
+        let separators = separators
+            .map(|(_, separator)| Some(separator))
+            .chain([None]);
+        separators.map(move |separator| {
+            let mut header = Self {
+                line,
+                separator,
+                names: Vec::new(),
+                roles: Vec::new(),
+                allows: false,
+                is_comment,
+            };
+            header.names = header.cells(line);
+            header
+        })
+    }
+
+    /// `None` unless the line has a column called `name`, which then holds the addresses.
+    pub fn named(line: &'a str, name: &str, is_comment: bool) -> Option<Self> {
+        // `Src IP` is `src_ip`.
+        let words = names::words(name);
+        let is_called =
+            |cell: &str| cell == name || (!words.is_empty() && names::words(cell) == words);
+        Self::cuts(line, is_comment).find_map(|mut header| {
+            let at = header.names.iter().position(|cell| is_called(cell))?;
+            let own = names::role(header.names[at]);
+            // The column may need another to make an entry.
+            let kept = |name: &&str| match (own, names::role(name)) {
+                (Role::Entry, role @ Role::Length) | (Role::First, role @ Role::Last) => role,
+                _ => Role::Other,
+            };
+            header.roles = header.names.iter().map(kept).collect();
+            let is_range = header.roles.contains(&Role::Last);
+            header.roles[at] = if is_range { Role::First } else { Role::Entry };
+            Some(header)
+        })
+    }
+
+    /// For rows like `row`, if that has an address in the column `first`, or was meant to. The line
+    /// above it may name the other columns.
+    pub fn numbered(
+        row: &'a str,
+        above: &'a str,
+        first: usize,
+        last: Option<usize>,
+    ) -> Option<Self> {
+        // A drawn table's edge opens no column.
+        let edge = usize::from(row.starts_with(['|', '\u{2502}']));
+        let holds = |header: &Self, test: &dyn Fn(&str) -> bool| {
+            header
+                .names
+                .get(first + edge)
+                .is_some_and(|cell| test(cell))
+        };
+        let is_damaged = |cell: &str| !cell.contains(' ') && address::looks_damaged(cell);
+        let mut header = (Self::cuts(row, false)
+            .find(|header| holds(header, &|cell| all_entries(cell).is_some())))
+        .or_else(|| Self::cuts(row, false).find(|header| holds(header, &is_damaged)))?;
+        let (width, names) = (header.names.len(), header.cells(above));
+        header.names = if names.len() == width {
+            names
+        } else {
+            Vec::new()
+        };
+        header.line = above;
+        header.roles = vec![Role::Other; first.max(last.unwrap_or(0)) + edge + 1];
+        header.roles[first + edge] = last.map_or(Role::Entry, |_| Role::First);
+        last.into_iter()
+            .for_each(|last| header.roles[last + edge] = Role::Last);
+        Some(header)
+    }
+
     /// `None` unless the line names a column of addresses, and another.
     pub fn read(line: &'a str, is_comment: bool) -> Option<Self> {
-        let width = |separator: &u8| cells::split(line, &[*separator]).len();
-        let separator = SEPARATORS
-            .into_iter()
-            .rev()
-            .max_by_key(width)
-            .filter(|s| width(s) > 1);
-        let mut header = Self {
-            line,
-            separator,
-            roles: Vec::new(),
-            is_comment,
-        };
-        header.roles = header.cells(line).into_iter().map(names::role).collect();
+        let mut header = Self::cuts(line, is_comment)
+            .next()
+            .filter(|header| header.names.len() <= MOST_COLUMNS)?;
+        let separator = header.separator;
+        header.roles = header.names.iter().map(|name| names::role(name)).collect();
+        let mut columns =
+            (header.names.iter().zip(&header.roles)).filter(|(_, role)| **role != Role::Other);
+        header.allows = columns.all(|(name, _)| names::is_allow_list(name));
         let has = |role| header.roles.contains(&role);
         let is_range = has(Role::First) && has(Role::Last);
         // Words with blanks between them are more often a title.
@@ -58,7 +137,7 @@ impl<'a> Header<'a> {
     pub fn fits(&self, cells: &[&str]) -> bool {
         match self.is_comment {
             true => cells.len() == self.roles.len(),
-            false => cells.len() > 1,
+            false => cells.len() > 1 || self.roles.len() == 1,
         }
     }
 
@@ -71,6 +150,14 @@ impl<'a> Header<'a> {
             && cells::entries(&cells)
                 .iter()
                 .any(|(at, _)| self.roles[*at] != Role::Other)
+    }
+
+    pub fn stance(&self, cells: &[&str]) -> Stance {
+        let names = self.names.iter().copied().chain(std::iter::repeat(""));
+        match self.allows {
+            true => Stance::Allows,
+            false => Stance::of_all(names.zip(cells.iter().copied())),
+        }
     }
 
     pub fn reading<'r>(&self, cells: &[&'r str]) -> Reading<'r> {

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use super::Reader;
 use super::cells::{self, SEPARATORS};
 use crate::list::address::{self, Block, Entry};
-use crate::list::{joined, names};
+use crate::list::joined;
+use crate::list::stance::Stance;
 
 impl<'a> Reader<'a, '_> {
     pub fn by_itself(&mut self, line: &'a str) {
@@ -13,7 +14,7 @@ impl<'a> Reader<'a, '_> {
         if let Some(excepted) = row.strip_prefix('!').map(str::trim)
             && let Some(entry) = address::parse(excepted)
         {
-            return self.take(entry, excepted, true);
+            return self.take(entry, excepted, Stance::Allows);
         }
         let mut fields = cells::split(row, &SEPARATORS);
         let mut entries = cells::entries(&fields);
@@ -43,15 +44,13 @@ impl<'a> Reader<'a, '_> {
             return self.found.damaged(damaged);
         }
         let next = fields.get(at + 1).copied().unwrap_or_default();
-        let is_allowed = match in_words {
-            true => {
-                fields[..at]
-                    .iter()
-                    .chain([&next])
-                    .any(|word| names::allows(word))
-                    || next == "OK"
-            }
-            false => fields.iter().any(|cell| names::allows(cell)),
+        let unnamed = |field: &&'a str| ("", field.trim_end_matches(':'));
+        let stance = match in_words {
+            true if next == "OK" => Stance::Allows,
+            // RouterOS prints this flag after the number of an entry that is disabled.
+            true if at > 2 && fields[1] == "X" => Stance::Spares,
+            true => Stance::of_all(fields[..at].iter().chain([&next]).map(unnamed)),
+            false => Stance::of_all(fields.iter().map(unnamed)),
         };
         if in_words
             && fields[..at]
@@ -62,7 +61,7 @@ impl<'a> Reader<'a, '_> {
         }
         self.column = Some(at);
         if entries.len() > 1 {
-            return self.several(row, &fields, entries, is_allowed);
+            return self.several(row, &fields, entries, stance);
         }
         let (_, entry) = entries.swap_remove(0);
         if let Some(address) = address::address(fields[at]) {
@@ -88,7 +87,7 @@ impl<'a> Reader<'a, '_> {
                 return self.found.damaged(joined(row, fields[at], rest));
             }
             if next.starts_with('/') && address::number::<u8>(&next[1..]).is_some() {
-                return self.take(address::with_length(address, next), fields[at], is_allowed);
+                return self.take(address::with_length(address, next), fields[at], stance);
             }
             if address::number::<u8>(next).is_some_and(|bits| {
                 bits >= 8 && Block::prefix(address, bits).is_ok_and(|block| !block.is_host())
@@ -99,7 +98,7 @@ impl<'a> Reader<'a, '_> {
             }
         }
         self.alone(1);
-        self.take(entry, fields[at], is_allowed);
+        self.take(entry, fields[at], stance);
     }
 
     fn several(
@@ -107,44 +106,77 @@ impl<'a> Reader<'a, '_> {
         row: &'a str,
         fields: &[&'a str],
         entries: Vec<(usize, Entry)>,
-        is_allowed: bool,
+        stance: Stance,
     ) {
+        let is_alone = entries.len() == fields.iter().filter(|field| !field.is_empty()).count();
         if let [(at, _), (next, _)] = entries[..]
-            && let Some(entry) = pair(&fields[at..]).filter(|_| next == at + 1)
+            && next == at + 1
         {
-            return self.take(entry, fields[at], is_allowed);
+            match pair(&fields[at..]) {
+                Some(Pair::Sure(entry)) => {
+                    self.ranges.add(row);
+                    return self.take(entry, fields[at], stance);
+                }
+                // Among lines of several addresses, two are just two.
+                Some(Pair::Aligned(range)) if !is_alone || self.entries_per_row.most <= 2 => {
+                    self.ranges.add(row);
+                    return self.take(Ok(range), fields[at], stance);
+                }
+                Some(Pair::Near(range)) if !is_alone || self.ranges.count > 0 => {
+                    self.doubtful_ranges.add(row);
+                    return self.take(Ok(range), fields[at], stance);
+                }
+                _ => {}
+            }
         }
         if entries.iter().all(|(_, entry)| *entry == entries[0].1) {
-            return self.take(entries[0].1.clone(), fields[entries[0].0], is_allowed);
+            return self.take(entries[0].1.clone(), fields[entries[0].0], stance);
         }
-        if entries.len() < fields.iter().filter(|field| !field.is_empty()).count() {
+        if !is_alone {
             return self.found.unclear(row, "the line has several");
         }
         self.crowded.add(row);
         self.alone(entries.len());
-        (entries.into_iter()).for_each(|(at, entry)| self.take(entry, fields[at], false));
+        (entries.into_iter()).for_each(|(at, entry)| self.take(entry, fields[at], Stance::Silent));
     }
 }
 
-/// Two neighboring fields as one entry: an address and its netmask, or the ends of a range where
-/// they can hardly be anything else.
-fn pair(fields: &[&str]) -> Option<Entry> {
+/// Two neighboring fields that may be one entry.
+enum Pair {
+    /// An address and its netmask, or the ends of a range that can hardly be anything else.
+    Sure(Entry),
+    /// They rise, lie close together, and start and end on round numbers, as two hosts seldom do.
+    Aligned(Block),
+    /// They only rise and lie close together, so the other rows must show that they are a range.
+    Near(Block),
+}
+
+fn pair(fields: &[&str]) -> Option<Pair> {
     let (first, last) = (address::address(fields[0])?, address::address(fields[1])?);
     if fields[1].starts_with("255.") {
-        return address::with_mask(first, fields[1]);
+        return address::with_mask(first, fields[1]).map(Pair::Sure);
     }
-    let range = Block::range(first, last).ok()?;
+    let range = Block::range(first, last)
+        .ok()
+        .filter(|range| !range.is_host())?;
+    let (low, high, whole, near) = match (first, last) {
+        (IpAddr::V4(first), IpAddr::V4(last)) => {
+            (first.to_bits().into(), last.to_bits().into(), 8, 22)
+        }
+        (IpAddr::V6(first), IpAddr::V6(last)) => (first.to_bits(), last.to_bits(), 16, 104),
+        _ => return None,
+    };
+    let aligned = u128::trailing_zeros(low).min(u128::trailing_ones(high));
     // DShield gives the length as well.
     let length = fields.get(2).and_then(|length| address::number(length));
-    let is_whole = match (first, last) {
-        (IpAddr::V4(first), IpAddr::V4(last)) => {
-            (first.octets()[3], last.octets()[3]) == (0, u8::MAX)
+    match () {
+        () if aligned >= whole
+            || length.is_some_and(|length| Block::prefix(first, length) == Ok(range)) =>
+        {
+            Some(Pair::Sure(Ok(range)))
         }
-        (IpAddr::V6(first), IpAddr::V6(last)) => {
-            (first.segments()[7], last.segments()[7]) == (0, u16::MAX)
-        }
-        _ => false,
-    };
-    (is_whole || length.is_some_and(|length| Block::prefix(first, length) == Ok(range)))
-        .then_some(Ok(range))
+        () if (high - low) >> near != 0 => None,
+        () if aligned >= 3 || (aligned == 2 && high - low == 3) => Some(Pair::Aligned(range)),
+        () => Some(Pair::Near(range)),
+    }
 }

@@ -1,54 +1,54 @@
 //! Lists of lines: plain ones, and tables with or without a header.
 
 mod cells;
+mod chosen;
 mod header;
 mod headless;
+mod log;
 mod published;
+mod titles;
 
 use cells::SEPARATORS;
+use chosen::Column;
 use header::{Header, Reading};
 use published::Row;
+use titles::{Titles, is_total};
 
 use super::address::{self, Entry};
 use super::found::{Found, Omission};
-use super::names::{self, Role};
-use super::{is_comment, is_markup, lines};
+use super::stance::Stance;
+use super::{MOST_TITLES, is_comment, is_complaint, is_markup, lines};
 
-/// Lines of title that may stand above the first entry.
-const MOST_TITLES: usize = 30;
+/// A longer line is not cut into cells, and may hold only addresses.
+const LONGEST_ROW: usize = 128 << 10;
 /// Lines that a quoted cell may run over.
 const MOST_CELL_LINES: usize = 50;
 /// Fewer lines than this with an address amid words are a message, and not a list.
 const FEWEST_SENTENCES: usize = 3;
-const ERROR_WORDS: [&str; 12] = [
-    "error",
-    "forbidden",
-    "access denied",
-    "not found",
-    "too many",
-    "rate limit",
-    "exceeded",
-    "unauthorized",
-    "unavailable",
-    "try again",
-    "sorry",
-    "your ip",
-];
 
 pub fn is_peer_guardian(row: &str) -> bool {
     published::peer_guardian(row).is_some()
+}
+
+pub fn is_sentence(line: &str) -> bool {
+    log::Line::read(line).is_some()
 }
 
 pub fn is_header(line: &str) -> bool {
     Header::read(line, false).is_some()
 }
 
-pub fn read<'a>(text: &'a str, found: &mut Found<'a>) {
+pub fn read<'a>(text: &'a str, field: Option<&str>, found: &mut Found<'a>) {
     let mut reader = Reader {
         found,
         header: None,
         rows: 0,
-        titles: Vec::new(),
+        chosen: field.map(Column::new),
+        titles: Titles::default(),
+        comments: 0,
+        bans: None,
+        ranges: Tally::default(),
+        doubtful_ranges: Tally::default(),
         column: None,
         sentences: Tally::default(),
         lengths: Tally::default(),
@@ -90,7 +90,15 @@ struct Reader<'a, 'f> {
     header: Option<Header<'a>>,
     /// Those that had an entry.
     rows: usize,
-    titles: Vec<&'a str>,
+    /// The column that the user has named.
+    chosen: Option<Column<'f>>,
+    titles: Titles<'a>,
+    comments: usize,
+    /// Is there from the first line of a log on.
+    bans: Option<log::Bans<'a>>,
+    /// Rows without a header whose two addresses are a range, and those where they only may be.
+    ranges: Tally<'a>,
+    doubtful_ranges: Tally<'a>,
     /// Which field held the address in the last row without a header.
     column: Option<usize>,
     /// Rows whose address follows words.
@@ -139,19 +147,35 @@ impl<'a> Reader<'a, '_> {
     fn line(&mut self, line: &'a str) {
         let row = line.trim();
         // The fast path, which nearly every line of nearly every list takes.
-        if let Some(entry) = address::parse(row).filter(|_| !row.contains([' ', ','])) {
+        if let Some(entry) =
+            address::parse(row).filter(|_| self.chosen.is_none() && !row.contains([' ', ',']))
+        {
             self.alone(1);
-            return self.take(entry, row, false);
+            return self.take(entry, row, Stance::Silent);
         }
-        let is_rule = |c: char| c.is_whitespace() || "-=+_*|:,;\"'[]{}".contains(c);
+        let is_rule = |c: char| {
+            c.is_whitespace()
+                || "-=+_*|:,;\"'[]{}".contains(c)
+                || ('\u{2500}'..='\u{257f}').contains(&c)
+        };
         if row.chars().all(is_rule) {
             return;
         }
+        match published::jail_status(row) {
+            Some(Some(banned)) => {
+                self.found.may_be_empty();
+                return self.addresses(banned);
+            }
+            Some(None) => return self.found.other_text(row),
+            None => {}
+        }
+        let is_long = line.len() > LONGEST_ROW;
         if is_comment(row)
-            && !self
-                .header
-                .as_ref()
-                .is_some_and(|header| header.claims(row))
+            && (is_long
+                || !self
+                    .header
+                    .as_ref()
+                    .is_some_and(|header| header.claims(row)))
         {
             return self.comment(row);
         }
@@ -160,22 +184,105 @@ impl<'a> Reader<'a, '_> {
                 .found
                 .not_a_list(row, "this is a web page or other markup, not a list");
         }
+        if is_long {
+            return self.long(row);
+        }
+        if let Some(decision) = published::crowdsec(row) {
+            self.found.may_be_empty();
+            return self.published(decision);
+        }
+        if let Some(column) = self.chosen {
+            return self.in_column(column, line);
+        }
         if self.under_header(line) {
             return;
         }
-        match published::read(row) {
-            Some(Row::Entry(entry, place)) => self.take(entry, place, false),
-            Some(Row::Exception(entry, place)) => self.take(entry, place, true),
-            Some(Row::Frame) => {}
+        if let Some(known) = published::read(row) {
+            return self.published(known);
+        }
+        match log::Line::read(row) {
+            Some(logged) => self.logged(logged, row),
             None => self.by_itself(line),
+        }
+    }
+
+    fn published(&mut self, row: Row<'a>) {
+        match row {
+            Row::Entry(entry, place) => self.take(entry, place, Stance::Silent),
+            Row::Exception(entry, place) => self.take(entry, place, Stance::Allows),
+            Row::LeftOut(why, place) => {
+                self.rows += 1;
+                self.found.omit(why, place);
+            }
+            Row::Frame => {}
+        }
+    }
+
+    fn logged(&mut self, line: log::Line<'a>, row: &'a str) {
+        if line.subject.is_none() {
+            self.found.other_text(row);
+        } else {
+            self.rows += 1;
+            self.sentences.add(row);
+            self.sentences.count += if line.is_known { FEWEST_SENTENCES } else { 0 };
+        }
+        self.bans.get_or_insert_default().follow(line, self.found);
+    }
+
+    fn long(&mut self, row: &'a str) {
+        let is_table = self.chosen.is_some()
+            || self
+                .header
+                .as_ref()
+                .is_some_and(|header| !header.is_comment);
+        for word in cells::each_word(cells::without_comment(row)) {
+            let Some(entry) = address::parse(word).filter(|_| !is_table) else {
+                let why = format!(
+                    "a line of over {} KiB may hold only addresses, so this is not a list",
+                    LONGEST_ROW >> 10
+                );
+                return self.found.not_a_list(word, &why);
+            };
+            self.take(entry, word, Stance::Silent);
+            if !self.found.reaches(word) {
+                return;
+            }
+        }
+    }
+
+    /// Takes each word as an entry.
+    fn addresses(&mut self, row: &'a str) {
+        for word in cells::each_word(row) {
+            match address::parse(word) {
+                Some(entry) => self.take(entry, word, Stance::Silent),
+                None if address::is_host_name(word) => self.found.omit(Omission::NoAddress, word),
+                None => self.found.damaged(word),
+            }
+            if !self.found.reaches(word) {
+                return;
+            }
+        }
+    }
+
+    /// The header that the line is, if it is one.
+    fn header_in(&self, line: &'a str, is_comment: bool) -> Option<Header<'a>> {
+        match self.chosen {
+            None => Header::read(line, is_comment),
+            Some(Column::Named(name)) => Header::named(line, name, is_comment),
+            Some(Column::Numbered(..)) => None,
         }
     }
 
     /// abuse.ch and others name their columns in a comment, and a column may be called `#`.
     fn comment(&mut self, row: &'a str) {
-        if self.rows == 0 && self.header.as_ref().is_none_or(|header| header.is_comment) {
-            let header = Header::read(row.trim_start_matches(['#', ';', '/', ' ']), true);
-            let numbered = Header::read(row, true).filter(|_| {
+        self.comments += 1;
+        if self.rows == 0
+            && self.comments <= MOST_TITLES
+            && row.len() <= LONGEST_ROW
+            && self.header.as_ref().is_none_or(|header| header.is_comment)
+        {
+            let header = self.header_in(row.trim_start_matches(['#', ';', '/', ' ']), true);
+            let numbered = self.header_in(row, true).filter(|_| {
                 row.as_bytes()
                     .get(1)
                     .is_some_and(|b| SEPARATORS[1..].contains(b))
@@ -184,12 +291,9 @@ impl<'a> Reader<'a, '_> {
         }
     }
 
-    fn take(&mut self, entry: Entry, place: &'a str, is_allowed: bool) {
+    fn take(&mut self, entry: Entry, place: &'a str, stance: Stance) {
         self.rows += 1;
-        match is_allowed {
-            true => self.found.exception(entry, place),
-            false => self.found.entry(entry, place),
-        }
+        (self.found).judged(stance.max(self.titles.stance), entry, place);
     }
 
     fn alone(&mut self, count: usize) {
@@ -208,9 +312,8 @@ impl<'a> Reader<'a, '_> {
         }
         match header.reading(&cells) {
             Reading::Entries(entries) => {
-                let is_allowed = cells.iter().any(|cell| names::allows(cell));
-                (entries.into_iter())
-                    .for_each(|(entry, place)| self.take(entry, place, is_allowed));
+                let stance = header.stance(&cells);
+                (entries.into_iter()).for_each(|(entry, place)| self.take(entry, place, stance));
             }
             Reading::Unclear(why) => self.found.unclear(line, why),
             Reading::Missing(_) if header.is_comment => return false,
@@ -235,67 +338,28 @@ impl<'a> Reader<'a, '_> {
         true
     }
 
-    fn no_address(&mut self, line: &'a str) {
-        let row = line.trim();
-        let words = cells::words(row);
-        let has_letters = row.contains(|c: char| c.is_alphabetic() && !"eE".contains(c));
-        let damaged = words.iter().find(|word| address::looks_damaged(word));
-        if let Some(word) = damaged.filter(|word| {
-            self.rows > 0
-                || words[0] == **word
-                || word.matches('.').count() > 2
-                || !has_letters
-                || row.contains(SEPARATORS.map(char::from))
-        }) {
-            match address::parse(word) {
-                Some(_) => self
-                    .found
-                    .unclear(row, "one stands after what looks like a comment"),
-                None => self.found.damaged(word),
-            }
-        } else if let Some(header) = Header::read(line, false) {
-            self.header = Some(header);
-            self.found.is_a_list();
-        } else if is_total(&words) {
-            self.found.other_text(row);
-        } else if names::role(row) == Role::Entry {
-            self.found.is_a_list();
-        } else if self.rows > 0
-            || (!has_letters && !address::is_date(row))
-            || matches!(words[..], [word] if address::is_host_name(word))
-        {
-            self.found.damaged(row);
-        } else if self.titles.len() < MOST_TITLES {
-            self.titles.push(row);
-            self.found.other_text(row);
-        } else {
-            self.found.not_a_list(
-                self.titles[0],
-                "the file has text, but no address near its start",
-            );
-        }
-    }
-
     /// Makes the checks that need the whole file.
-    fn finish(self, text: &str) {
-        let is_error = |line: &&&str| {
-            let line = line.to_lowercase();
-            ERROR_WORDS.iter().any(|words| line.contains(words))
-        };
+    fn finish(mut self, text: &'a str) {
+        if let Some(bans) = self.bans.take() {
+            bans.finish(self.sentences.first.unwrap_or(text), self.found);
+        }
         // Some publishers send their error message as a comment.
         let opening: Vec<_> = lines(text).take(FEWEST_SENTENCES + 1).collect();
         let is_short = self.rows == 0 && opening.len() <= FEWEST_SENTENCES;
-        if let Some(line) = opening.iter().find(is_error).filter(|_| is_short) {
+        if let Some(line) = opening
+            .iter()
+            .find(|line| is_complaint(line))
+            .filter(|_| is_short)
+        {
             return self
                 .found
                 .not_a_list(line, "this is an error message, not a list");
         }
-        if let Some(title) = self
-            .titles
-            .iter()
-            .find(is_error)
-            .filter(|_| self.found.count() < FEWEST_SENTENCES)
-        {
+        if let Some(title) = self.titles.complaint.filter(|_| {
+            self.found.count() < FEWEST_SENTENCES
+                && self.titles.count <= titles::USUAL_TITLES
+                && self.sentences.count < FEWEST_SENTENCES
+        }) {
             return self
                 .found
                 .not_a_list(title, "this is an error message, not a list");
@@ -320,26 +384,37 @@ impl<'a> Reader<'a, '_> {
                 "the number after it may be a prefix length, or a count",
             );
         }
+        if let (Some(Column::Named(name)), None, 1..) = (self.chosen, &self.header, self.rows) {
+            return self.no_column(opening[0], name);
+        }
+        if self.titles.count > titles::USUAL_TITLES && self.rows > 0 {
+            let message = format!(
+                "the first {} lines of text have no address, so they are skipped",
+                self.titles.count
+            );
+            self.found.warn(self.titles.first, message);
+        }
+        if let Some(row) = self
+            .doubtful_ranges
+            .first
+            .filter(|_| self.doubtful_ranges.count > self.ranges.count)
+        {
+            self.found
+                .unclear(row, "the line has two, which may be the ends of a range");
+        }
+        // `fail2ban-client get JAIL banip` prints one line, with blanks between the addresses.
+        if let (Some(row), 2, 0) = (self.crowded.first, self.rows, self.titles.count)
+            && !row.contains(SEPARATORS.map(char::from))
+        {
+            let message = "these are taken as two addresses; for a range, put `-` between them";
+            return self.found.warn(row, message.into());
+        }
         // Addresses may just follow each other. Two on a line, or as many on every line, are columns.
         let EntriesPerRow { fewest, most } = self.entries_per_row;
-        let is_table = most == 2
-            || (self.crowded.count > 1 && fewest == Some(most))
-            || !self.titles.is_empty();
+        let is_table =
+            most == 2 || (self.crowded.count > 1 && fewest == Some(most)) || self.titles.count > 0;
         if let Some(row) = self.crowded.first.filter(|_| is_table) {
             self.found.unclear(row, "the line has several");
         }
-    }
-}
-
-/// The last row of a spreadsheet, or of a database's answer.
-fn is_total(fields: &[&str]) -> bool {
-    let mut words = fields
-        .iter()
-        .flat_map(|field| field.split([' ', ':']))
-        .filter(|word| !word.is_empty());
-    match (words.next(), words.next()) {
-        (Some(first), _) if names::is_any(first, &["total", "totals", "sum", "count"]) => true,
-        (Some(count), Some("row" | "rows")) => address::number::<u32>(count).is_some(),
-        _ => false,
     }
 }

@@ -2,9 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::cells;
+use super::cells::{self, SEPARATORS};
 use crate::list::address::{self, Block, Entry};
+use crate::list::found::Omission;
 use crate::list::names;
+use crate::list::short;
+use crate::list::stance::Stance;
 
 /// eMule's filter blocks the ranges whose level is at most this.
 const HIGHEST_BLOCKED_LEVEL: u8 = 127;
@@ -12,6 +15,7 @@ const HIGHEST_BLOCKED_LEVEL: u8 = 127;
 pub enum Row<'a> {
     Entry(Entry, &'a str),
     Exception(Entry, &'a str),
+    LeftOut(Omission, &'a str),
     /// A line that belongs to the format and holds no entry.
     Frame,
 }
@@ -54,6 +58,70 @@ fn emule(row: &str) -> Option<Row<'_>> {
     }
 }
 
+/// A row of `cscli decisions list`, raw or drawn: `1,crowdsec,Ip:192.0.2.1,REASON,ban,...`
+pub fn crowdsec(row: &str) -> Option<Row<'_>> {
+    if row == "No active decisions" || row.ends_with(" duplicated entries skipped") {
+        return Some(Row::Frame);
+    }
+    if !["p:", "P:", "ange:", "ban", "captcha"]
+        .iter()
+        .any(|mark| row.contains(mark))
+    {
+        return None;
+    }
+    let mut cells = cells::split(row, &SEPARATORS);
+    if cells.len() == 1 && row.contains(" Ip:") {
+        cells = cells::words(row);
+    }
+    let cells = &cells[usize::from(cells.first()?.is_empty())..];
+    let (at, scope, value) = cells.iter().enumerate().find_map(|(at, cell)| {
+        let (scope, value) = cell.split_once(':')?;
+        scope
+            .bytes()
+            .all(|byte| byte.is_ascii_alphabetic())
+            .then_some((at, scope, value))
+    })?;
+    let has = |words: &[&str]| cells.iter().any(|cell| names::is_any(cell, words));
+    let is_whole = at > 0 && cells.len() > at + 2 && address::number::<u64>(cells[0]).is_some();
+    if !cells::entries(cells).is_empty() {
+        return None;
+    }
+    if !names::is_any(scope, &["ip", "range"]) {
+        let is_decision =
+            is_whole && at == 2 && has(&["ban", "captcha"]) && !cells[at].contains("::");
+        return is_decision.then_some(Row::LeftOut(Omission::NoAddress, cells[at]));
+    }
+    let entry = address::parse(value)?;
+    let has_expired = |cell: &&str| {
+        cell.starts_with('-')
+            && cell.ends_with('s')
+            && cell[1..].starts_with(|c: char| c.is_ascii_digit())
+    };
+    // Any type but `ban` lets traffic through, and `true` is in the column `simulated`.
+    let is_other =
+        is_whole || Stance::of_all(cells.iter().map(|cell| ("", *cell))) > Stance::Blocks;
+    Some(
+        match (is_other && !has(&["ban"])) || has(&["true"]) || cells.iter().any(has_expired) {
+            true => Row::LeftOut(Omission::NotBlocked, value),
+            false => Row::Entry(entry, value),
+        },
+    )
+}
+
+/// A line of `fail2ban-client status`, with the addresses that it gives as banned, if it is that line.
+pub fn jail_status(row: &str) -> Option<Option<&str>> {
+    let text = row.trim_start_matches(['|', '`', '-', ' ', '\t']);
+    let is_branch = row.starts_with(['|', '`']) && row[..row.len() - text.len()].ends_with("- ");
+    let label = short(text).split(':').next()?;
+    if label == "Banned IP list" || (is_branch && label == "IP list") {
+        return Some(Some(text[label.len()..].trim_start_matches(':')));
+    }
+    let is_words = label.starts_with(char::is_alphabetic)
+        && label.chars().all(|c| c.is_alphabetic() || c == ' ');
+    let is_frame = is_branch && is_words && address::parse(text).is_none();
+    (is_frame || label == "Status for the jail").then_some(None)
+}
+
 /// Tor's `exit-addresses`.
 fn tor(row: &str) -> Option<Row<'_>> {
     const FRAME: [&str; 5] = ["ExitNode", "Published", "LastStatus", "Downloaded", "@type"];
@@ -83,6 +151,10 @@ fn delegation(row: &str) -> Option<Row<'_>> {
     }
     if kind == "asn" || start == "*" {
         return Some(Row::Frame);
+    }
+    let status = parts.nth(1).unwrap_or_default().trim();
+    if names::is_any(status, &["available", "reserved", "ianapool", "ietf"]) {
+        return Some(Row::LeftOut(Omission::NotDelegated, start));
     }
     let entry = match address::address(start)? {
         network @ IpAddr::V6(_) => address::with_length(network, size),
