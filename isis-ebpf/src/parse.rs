@@ -409,9 +409,11 @@ pub(crate) fn fragment_bits(has_offset: bool, has_more: bool) -> u32 {
     }
 }
 
-/// ESP is left out: RFC 8200 section 4.5 counts it as an upper-layer header.
+/// Internal: whether the parser passes over this IPv6 header. ESP is left out: RFC 8200 section 4.5
+/// counts it as an upper-layer header.
+#[doc(hidden)]
 #[inline(always)]
-fn is_extension(number: u8) -> bool {
+pub fn is_extension(number: u8) -> bool {
     use protocol::*;
     number != TCP
         && number != UDP

@@ -1,5 +1,7 @@
 //! Finds filters that are valid but cannot be what their author meant.
 
+use isis_ebpf::parse::is_extension;
+
 use crate::fragment::{DONT_FRAGMENT, FIRST_FRAGMENT, IS_FRAGMENT, LAST_FRAGMENT};
 use crate::{Component, ComponentKind, Family, Filter, Operator, Terms};
 
@@ -50,6 +52,46 @@ impl Filter {
                 && sample_values(kind, self.family(), terms).all(|value| terms.holds(value));
             by_accident.then_some(kind)
         })
+    }
+
+    /// Internal: an IPv6 extension header that the filter takes for a protocol. It either names
+    /// that number, or leaves room for nothing but extension headers.
+    #[doc(hidden)]
+    pub fn extension_header_as_protocol(&self) -> Option<u8> {
+        let terms = self
+            .terms(ComponentKind::Protocol)
+            .filter(|_| self.family() == Family::Ipv6)?;
+        let compared = terms
+            .iter()
+            .filter(|term| matches!(term.operator, Operator::Equal | Operator::NotEqual));
+        let mut named = compared.filter_map(|term| u8::try_from(term.value).ok());
+        let mut matched = (0..=u8::MAX).filter(|&number| terms.holds(number.into()));
+        named
+            .find(|&number| is_extension(number))
+            .or_else(|| matched.clone().all(is_extension).then(|| matched.next())?)
+    }
+
+    /// Internal: whether one packet can satisfy the components of both filters, prefixes aside.
+    #[doc(hidden)]
+    pub fn shares_values_with(&self, other: &Self) -> bool {
+        let family = self.family();
+        let both = || self.expressions().chain(other.expressions());
+        let allows = |protocol: u64| {
+            both().all(|(kind, terms)| match protocols_with(kind, family) {
+                Some(needed) => needed.contains(&protocol),
+                None => kind != ComponentKind::Protocol || terms.holds(protocol),
+            })
+        };
+        (0..=u8::MAX.into()).any(allows)
+            && self.expressions().all(|(kind, ours)| {
+                other.terms(kind).is_none_or(|theirs| {
+                    let mut values = sample_values(kind, family, ours)
+                        .chain(sample_values(kind, family, theirs));
+                    // The samples of two sets of flags lack their combinations.
+                    kind == ComponentKind::TcpFlags
+                        || values.any(|value| ours.holds(value) && theirs.holds(value))
+                })
+            })
     }
 
     fn expressions(&self) -> impl Iterator<Item = (ComponentKind, Terms<'_>)> {

@@ -25,10 +25,15 @@ impl Progress {
     }
 
     /// Reads the list, with its warnings on standard error.
-    pub fn entries(&self, source: &Source) -> Result<Vec<IpNet>, BadInput> {
+    pub fn entries(&self, source: &Source, field: Option<&str>) -> Result<Vec<IpNet>, BadInput> {
         self.style("reading {wide_bar} {bytes} of {total_bytes}");
         let warn = |report| self.0.suspend(|| tell(report));
-        list::entries(source, &|read| self.0.set_position(read as u64), warn)
+        list::entries(
+            source,
+            field,
+            &|read| self.0.set_position(read as u64),
+            warn,
+        )
     }
 
     /// For a step that does not say how far it has come.

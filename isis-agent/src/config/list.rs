@@ -21,6 +21,10 @@ pub struct ListConfig {
     pub rule: Template,
     /// Whether the rules go into IS-IS, or are enforced here alone.
     pub announce: bool,
+    /// The column or the JSON field that holds the addresses, if the file leaves that unclear.
+    pub field: Option<String>,
+    /// What its old entries are known by: its file, with a number if an earlier list reads that too.
+    pub(crate) key: PathBuf,
 }
 
 #[derive(Deserialize)]
@@ -28,8 +32,19 @@ pub struct ListConfig {
 pub(super) struct Written {
     file: PathBuf,
     rule: Option<String>,
+    field: Option<Field>,
     #[serde(default)]
     announce: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    expecting = "expected the name of a column or a field, or a column's number"
+)]
+enum Field {
+    Name(String),
+    Number(u16),
 }
 
 /// Notes every fault in `document`, and returns the lists that have none.
@@ -46,11 +61,23 @@ pub(super) fn load(
         );
         document.fault(&format!("list.{MOST_LISTS}"), message);
     }
+    let mut files = Vec::new();
     let load = |(index, list): (usize, Written)| {
+        let file = folder.join(&list.file);
+        let key = match files.iter().filter(|other| **other == file).count() {
+            0 => file.clone(),
+            earlier => file.join(earlier.to_string()),
+        };
+        files.extend((index < MOST_LISTS).then(|| file.clone()));
         let rule = list.template(redirects);
         let rule = rule.map_err(|why| document.fault(&format!("list.{index}.rule"), why));
         Some(ListConfig {
-            file: folder.join(list.file),
+            file,
+            key,
+            field: list.field.map(|field| match field {
+                Field::Name(name) => name,
+                Field::Number(number) => number.to_string(),
+            }),
             rule: rule.ok()?,
             announce: list.announce,
         })

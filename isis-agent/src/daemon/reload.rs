@@ -14,7 +14,7 @@ use crate::daemon::metrics;
 use crate::rules::engine::Engine;
 use crate::rules::kept::{Loading, SavedLists};
 use crate::rules::list::{List, Reading};
-use crate::rules::review;
+use crate::rules::{bypass, review};
 
 const ENDED_A_RUN: &str = "the agent ended while it loaded the file, perhaps for lack of memory; \
     `reload` tries again";
@@ -40,7 +40,7 @@ impl Setup {
             file_rules = input::accept(&source, parsed, |report| warnings.push(report))?;
         }
         let saved = SavedLists::new(&config.state_dir);
-        let is_suspect = |list: &ListConfig| is_start && saved.may_have_ended_a_run(&list.file);
+        let is_suspect = |list: &ListConfig| is_start && saved.may_have_ended_a_run(list);
         let suspects = Vec::from_iter(config.lists.iter().map(is_suspect));
         // The last run's note stays until a reload has shown that they can be loaded.
         let needs_note = !config.lists.is_empty() && !suspects.contains(&true);
@@ -49,11 +49,13 @@ impl Setup {
             config: list.clone(),
             outcome: match is_suspect {
                 true => Err(ENDED_A_RUN.into()),
-                false => (List::read(list, config.protect(), &mut warnings).map(Arc::new))
+                false => (List::read(list, &config, &mut warnings).map(Arc::new))
                     .map_err(|error| format!("{error:#}")),
             },
         };
-        let lists = config.lists.iter().zip(suspects).map(read).collect();
+        let lists: Vec<_> = config.lists.iter().zip(suspects).map(read).collect();
+        let sound = lists.iter().filter_map(|list| list.outcome.as_deref().ok());
+        warnings.extend(bypass::of_lists(file_rules.iter(), sound));
         Ok(Self {
             config,
             file_rules,

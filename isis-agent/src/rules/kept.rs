@@ -12,6 +12,8 @@ use std::time::SystemTime;
 
 use ipnet::IpNet;
 
+use crate::config::ListConfig;
+
 const FOLDER: &str = "lists";
 const LOADING: &str = "loading";
 const HEADER: &str = "isis-agent list 1 ";
@@ -45,14 +47,14 @@ impl SavedLists {
     }
 
     /// Whether a run died while it loaded lists, and `list` has changed since its copy was saved.
-    pub fn may_have_ended_a_run(&self, list: &Path) -> bool {
+    pub fn may_have_ended_a_run(&self, list: &ListConfig) -> bool {
         // A download may set any modification time, but not this one.
         let changed = |path: &Path| {
             fs::metadata(path)
                 .map(|it| (it.ctime(), it.ctime_nsec()))
                 .ok()
         };
-        self.0.join(LOADING).exists() && changed(list) > changed(&self.path(list))
+        self.0.join(LOADING).exists() && changed(&list.file) > changed(&self.path(&list.key))
     }
 
     /// `None` unless a whole copy is there.

@@ -7,39 +7,44 @@ use std::sync::Arc;
 use flate2::read::MultiGzDecoder;
 use ipnet::IpNet;
 use isis_flowspec::text::{Diagnostic, Source, Template, printable};
-use isis_flowspec::{Filter, Redirects, Rule, list, tlv};
+use isis_flowspec::{Family, Filter, Redirects, Rule, list, tlv};
 
-use super::hazards;
-use crate::config::ListConfig;
+use super::{hazards, review};
 use crate::config::error::{BadInput, bad_input};
 use crate::config::input::{self, MAX_RULES_FILE};
+use crate::config::{Config, ListConfig};
 
 /// The text of a list, which may be compressed with gzip; `-` is standard input.
 pub fn read_source(path: &Path) -> anyhow::Result<Source> {
     let name = input::name(path);
     let refuse =
         |what: &dyn std::fmt::Display| Err(bad_input(format!("{} {what}", printable(&name))));
-    let mut bytes = input::read_file(path, MAX_RULES_FILE)?;
-    if bytes.starts_with(&[0x1f, 0x8b]) {
-        let mut plain = Vec::new();
-        match MultiGzDecoder::new(&bytes[..])
-            .take(MAX_RULES_FILE + 1)
-            .read_to_end(&mut plain)
-        {
-            Err(error) => return refuse(&format_args!("is a damaged gzip file: {error}")),
-            Ok(length) if length as u64 > MAX_RULES_FILE => {
-                return refuse(&format_args!(
-                    "unpacks to more than the limit of {} MiB",
-                    MAX_RULES_FILE >> 20
-                ));
-            }
-            Ok(_) => bytes = plain,
-        }
-    }
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+    let (mut file, mut start) = (input::open(path)?, Vec::new());
+    let sniffed = file.by_ref().take(4).read_to_end(&mut start);
+    sniffed.map_err(|error| input::unreadable(path, &error))?;
+    if start == b"PK\x03\x04" || start == b"\xd0\xcf\x11\xe0" {
         return refuse(&"is a workbook or a zip file; save it as CSV, or unpack it");
     }
-    let source = Source::new(name.clone(), bytes);
+    let (file, limit) = (
+        start.as_slice().chain(file).take(MAX_RULES_FILE + 1),
+        MAX_RULES_FILE as usize,
+    );
+    let source = if start.starts_with(&[0x1f, 0x8b]) {
+        match Source::read(name.clone(), MultiGzDecoder::new(file), limit) {
+            Ok(Some(source)) => source,
+            Ok(None) => {
+                return refuse(&format_args!(
+                    "unpacks to more than the limit of {} MiB",
+                    limit >> 20
+                ));
+            }
+            Err(error) => return refuse(&format_args!("is a damaged gzip file: {error}")),
+        }
+    } else {
+        Source::read(name.clone(), file, limit)
+            .map_err(|error| input::unreadable(path, &error))?
+            .ok_or_else(|| input::too_large(path, MAX_RULES_FILE))?
+    };
     if input::is_configuration(&source) {
         return refuse(&"is a configuration, not a list");
     }
@@ -52,10 +57,11 @@ pub fn read_source(path: &Path) -> anyhow::Result<Source> {
 /// The sorted entries, with any warnings given to `warn`; or every diagnostic as the error.
 pub fn entries(
     source: &Source,
+    field: Option<&str>,
     progress: &dyn Fn(usize),
     warn: impl FnOnce(String),
 ) -> Result<Vec<IpNet>, BadInput> {
-    let list = list::parse(source.text(), progress);
+    let list = list::parse_field(source.text(), field, progress);
     let report = source.report(&list.diagnostics);
     if list.diagnostics.iter().any(Diagnostic::is_error) {
         return Err(BadInput::Report(report));
@@ -87,6 +93,7 @@ pub fn template(
         ));
     }
     let mut warnings = template.warnings().to_vec();
+    warnings.extend(review::extension_header(template.samples(), &whole));
     let reasons: Option<Vec<_>> = template
         .samples()
         .map(|rule| rule.filter.never_matches())
@@ -135,6 +142,8 @@ pub fn warnings(
 #[derive(Debug)]
 pub struct List {
     pub file: PathBuf,
+    /// See [`ListConfig::key`].
+    pub key: PathBuf,
     pub announce: bool,
     pub entries: Arc<[IpNet]>,
     /// In order of precedence.
@@ -145,6 +154,7 @@ impl List {
     pub fn new(config: &ListConfig, entries: Arc<[IpNet]>) -> Self {
         Self {
             file: config.file.clone(),
+            key: config.key.clone(),
             announce: config.announce,
             rules: rules(&entries, &config.rule),
             entries,
@@ -154,18 +164,34 @@ impl List {
     /// Reads its file, and adds to `warnings`.
     pub fn read(
         config: &ListConfig,
-        protect: &[Filter],
+        node: &Config,
         warnings: &mut Vec<String>,
     ) -> anyhow::Result<Self> {
         let source = read_source(&config.file)?;
-        let entries = entries(&source, &|_| (), |report| warnings.push(report))?;
+        let field = config.field.as_deref();
+        let entries = entries(&source, field, &|_| (), |report| warnings.push(report))?;
+        // The rules take as much memory again as the text, so they are made only once that is
+        // freed, and only if they can be used.
+        let name = source.name().to_owned();
+        drop(source);
+        let families = Vec::from_iter(config.rule.samples().map(|rule| rule.filter.family()));
+        let suited = entries
+            .iter()
+            .filter(|entry| families.contains(&Family::of(entry.addr())));
+        let (count, most) = (suited.count(), node.flowspec.policy().max_rules);
+        if count > most {
+            let name = printable(&name);
+            return Err(bad_input(format!(
+                "{name} makes {count} rules, and `max-rules` is {most}"
+            )));
+        }
         let list = Self::new(config, entries.into());
         warnings.extend(self::warnings(
-            source.name(),
+            &name,
             &list.entries,
             list.rules.len(),
             &config.rule,
-            protect,
+            node.protect(),
         ));
         Ok(list)
     }

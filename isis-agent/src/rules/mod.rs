@@ -1,5 +1,6 @@
 //! Which rules there are, and from where.
 
+pub mod bypass;
 pub mod engine;
 pub mod explanation;
 pub mod hazards;

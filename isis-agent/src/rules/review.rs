@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use isis_flowspec::table::{self, Announcer, Policy, Refusal, Table, Verdict};
-use isis_flowspec::text::{self, Diagnostic, Parsed, Source};
+use isis_flowspec::text::{self, Diagnostic, Parsed, Source, Span};
 use isis_flowspec::{ComponentKind, Family, Filter, Redirects, Rule, RuleId, compile, tlv};
 use isis_proto::{Node, Seed, Time};
 use rustc_hash::FxHashSet;
@@ -50,6 +50,8 @@ pub fn single_rules(parsed: &mut Parsed) {
             parsed
                 .diagnostics
                 .push(wrong.help("did you mean `icmpv6`?"));
+        } else if let Some(warning) = extension_header(written.iter().map(|(rule, _)| rule), span) {
+            parsed.diagnostics.push(warning);
         } else if let Some(kind) = rule.filter.always_true_component() {
             let always = warning(format!("every value satisfies this rule's {kind}"));
             parsed
@@ -57,6 +59,24 @@ pub fn single_rules(parsed: &mut Parsed) {
                 .push(always.help("a space means OR; `&` means AND, as in `>=80&<=90`"));
         }
     }
+}
+
+/// A warning at `span` if one of the rules that it makes takes an extension header for a protocol.
+pub fn extension_header<'a>(
+    mut rules: impl Iterator<Item = &'a Rule>,
+    span: &Span,
+) -> Option<Diagnostic> {
+    const FRAGMENT: u8 = 44;
+    let number = rules.find_map(|rule| rule.filter.extension_header_as_protocol())?;
+    let message = format!(
+        "no IPv6 packet has protocol {number}: that is an extension header, and `protocol` is the header that follows those"
+    );
+    Some(
+        Diagnostic::warning(span.clone(), message).help(match number {
+            FRAGMENT => "match fragments with `fragment is-fragment first-fragment`",
+            _ => "name the upper-layer protocol, or put `ipv4` before `match`",
+        }),
+    )
 }
 
 fn names_the_wrong_icmp(filter: &Filter) -> bool {

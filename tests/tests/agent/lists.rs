@@ -307,3 +307,65 @@ fn a_file_can_be_added_to_the_rules_that_stand_for_a_time() {
     ask(&agent, "rule load --for 1s -", &discard(5)).is(0, &[]);
     wait_for_states(&agent, &[]);
 }
+
+#[test]
+fn a_field_names_the_column_and_each_list_of_one_file_keeps_its_own_entries() {
+    let lists = "[[list]]\nfile = 'a'\nfield = 'src_ip'\n[[list]]\nfile = 'a'\nfield = 2\n";
+    let mut agent = Agent::stopped(&Namespace::new(), &format!("{NET}{lists}"));
+    let table = "src_ip,dst_ip\n10.0.0.1,10.0.0.2\n";
+    write(&agent, "a", table);
+    agent.run();
+    assert_eq!(column(&agent, "rule"), [discard(1), discard(2)]);
+    agent.stop(Signal::SIGKILL);
+    write(&agent, "a", ERROR_PAGE);
+    agent.run();
+    assert_eq!(column(&agent, "rule"), [discard(1), discard(2)]);
+
+    let other = table.replace("10.0.0.2", "10.0.0.3");
+    load(&agent, &[], &other).is(2, &["--field"]);
+    load(&agent, &["--field", "dst_ip"], &other).is(0, &[]);
+    assert_eq!(selected(&agent, "--origin command", "rule"), [discard(3)]);
+    let mut check = agent.command();
+    check.args(["check", "--each", EACH, "--print", "--field", "1", "-"]);
+    assert_eq!(
+        Outcome::of(&mut check, table.as_bytes()).stdout,
+        discard(1) + "\n"
+    );
+}
+
+#[test]
+fn a_small_gzip_of_filling_is_refused_in_little_memory() {
+    let gzip = |agent: &Agent, bytes: &[u8]| {
+        std::fs::write(agent.path("plain"), bytes).unwrap();
+        let mut command = Command::new("gzip");
+        command
+            .arg("-c")
+            .arg(agent.path("plain"))
+            .output()
+            .unwrap()
+            .stdout
+    };
+    let shapes: [(&str, &[u8]); 4] = [
+        ("10.0.0.9", b","),
+        ("10.0.0.9", b" a"),
+        ("[", b"0,"),
+        ("#", b"\xe9"),
+    ];
+    let lists = String::from_iter((0..shapes.len()).map(|at| format!("[[list]]\nfile = '{at}'\n")));
+    let mut agent = Agent::stopped(&Namespace::new(), &format!("{NET}{lists}"));
+    (0..shapes.len()).for_each(|at| write(&agent, &at.to_string(), &format!("10.0.0.{at}\n")));
+    agent.run();
+    for (at, (start, filling)) in shapes.into_iter().enumerate() {
+        let mebibyte = gzip(&agent, &filling.repeat((1 << 20) / filling.len()));
+        let packed = [gzip(&agent, start.as_bytes()), mebibyte.repeat(127)].concat();
+        std::fs::write(agent.path(&at.to_string()), packed).unwrap();
+    }
+    agent.process().cap_memory(256);
+    let warnings = ask(&agent, "reload", "").is(0, &[]).stderr;
+    assert_eq!(
+        warnings.matches("keeps its old entry").count(),
+        shapes.len(),
+        "{warnings}"
+    );
+    assert_eq!(column(&agent, "rule"), [0, 1, 2, 3].map(discard));
+}

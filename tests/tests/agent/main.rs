@@ -15,6 +15,7 @@ mod log;
 mod network;
 mod reload;
 mod replay;
+mod reports;
 mod storage;
 mod supervision;
 mod tutorial;

@@ -12,7 +12,7 @@ use crate::config::error::{BadInput, bad_input, tell};
 use crate::config::input;
 use crate::config::{Config, DEFAULT_PATH};
 use crate::rules::list::{self, List};
-use crate::rules::review;
+use crate::rules::{bypass, review};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,6 +25,9 @@ pub struct Args {
     /// The files are block lists: make this rule of each entry, which `{}` stands for
     #[arg(long, value_name = "TEMPLATE", requires = "rules")]
     each: Option<String>,
+    /// With --each: the column or JSON field that holds the addresses, by its name or number
+    #[arg(long, value_name = "NAME", requires = "each")]
+    field: Option<String>,
     /// With --each: print the rules, in place of their count
     #[arg(long, requires = "each")]
     print: bool,
@@ -33,12 +36,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (mut outcomes, mut config) = (Vec::new(), None);
+    let (mut outcomes, mut config, mut lists) = (Vec::new(), None, Vec::new());
     let default = || args.rules.is_empty().then(|| DEFAULT_PATH.into());
     if let Some(path) = args.config.clone().or_else(default) {
         match Config::load(&path) {
             Err(error) => outcomes.push(Err(error)),
-            Ok(loaded) => outcomes = check_config(&path, config.insert(loaded)),
+            Ok(loaded) => outcomes = check_config(&path, config.insert(loaded), &mut lists),
         }
     }
     let redirects = |target| config.as_ref()?.redirect(target);
@@ -48,7 +51,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             let protect = config.as_ref().map_or(&[][..], Config::protect);
             outcomes.extend(args.rules.iter().map(|path| {
                 let source = list::read_source(path)?;
-                let entries = Progress::of(&source).entries(&source)?;
+                let entries = Progress::of(&source).entries(&source, args.field.as_deref())?;
                 let rules = list::rules(&entries, &template);
                 let warnings =
                     list::warnings(source.name(), &entries, rules.len(), &template, protect);
@@ -64,7 +67,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             }));
         }
         None => outcomes.extend(sources(&args.rules).into_iter().map(|source| {
-            check(&source?, args.local, &redirects, |_| ()).map(|(summary, _)| summary)
+            check(&source?, args.local, &redirects, &lists, |_| ()).map(|(summary, _)| summary)
         })),
     }
 
@@ -84,8 +87,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-/// A line that sums up, or an error, for the configuration and for each file that it names.
-fn check_config(path: &Path, config: &Config) -> Vec<anyhow::Result<String>> {
+/// A line that sums up, or an error, for the configuration and for each file that it names. The
+/// lists that can be read go into `lists`.
+fn check_config(
+    path: &Path,
+    config: &Config,
+    lists: &mut Vec<List>,
+) -> Vec<anyhow::Result<String>> {
     let unwise = config.isis.warnings();
     unwise
         .iter()
@@ -99,15 +107,18 @@ fn check_config(path: &Path, config: &Config) -> Vec<anyhow::Result<String>> {
             &input::read_source(file)?,
             false,
             &|target| config.redirect(target),
+            &[],
             capacity,
         )?;
         Ok(summary)
     }));
 
+    let file_rules = announced.len();
     let mut own: FxHashSet<_> = announced.iter().map(Rule::id).collect();
     outcomes.extend(config.lists.iter().map(|list| {
         let (name, mut warnings) = (list.file.display().to_string(), Vec::new());
-        let list = List::read(list, config.protect(), &mut warnings)?;
+        let list = List::read(list, config, &mut warnings)?;
+        warnings.extend(bypass::of_lists(announced[..file_rules].iter(), [&list]));
         warnings.iter().for_each(tell);
         own.extend(list.rules.iter().map(Rule::id));
         let most = config.flowspec.policy().max_rules;
@@ -121,7 +132,9 @@ fn check_config(path: &Path, config: &Config) -> Vec<anyhow::Result<String>> {
                 return Err(bad_input(format!("{name} does not fit this node's 256 LSP fragments; set `announce = false`, and give each edge the list")));
             }
         }
-        Ok(summary(&name, list.rules.len(), warnings.len()))
+        let count = list.rules.len();
+        lists.push(list);
+        Ok(summary(&name, count, warnings.len()))
     }));
     outcomes
 }
@@ -163,6 +176,7 @@ fn check(
     source: &Source,
     local: bool,
     redirects: Redirects<'_>,
+    lists: &[List],
     also: impl FnOnce(&mut Parsed),
 ) -> anyhow::Result<(String, Vec<Rule>)> {
     let mut parsed = review::parse(source, local, redirects);
@@ -171,7 +185,12 @@ fn check(
     also(&mut parsed);
     let warnings = parsed.diagnostics.len();
     let rules = input::accept(source, parsed, tell)?;
-    Ok((summary(source.name(), rules.len(), warnings), rules))
+    let bypasses = bypass::of_lists(rules.iter(), lists);
+    bypasses.iter().for_each(tell);
+    Ok((
+        summary(source.name(), rules.len(), warnings + bypasses.len()),
+        rules,
+    ))
 }
 
 fn summary(name: &str, rules: usize, warnings: usize) -> String {

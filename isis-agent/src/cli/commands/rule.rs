@@ -56,6 +56,9 @@ pub struct LoadArgs {
     /// The file is a block list: make this rule of each entry, which `{}` stands for
     #[arg(long, value_name = "TEMPLATE")]
     each: Option<String>,
+    /// With --each: the column or JSON field that holds the addresses, by its name or number
+    #[arg(long, value_name = "NAME", requires = "each")]
+    field: Option<String>,
     /// One rule a line, or a list; `-` is standard input
     file: PathBuf,
 }
@@ -133,9 +136,22 @@ pub fn run(action: Action, client: &Client) -> anyhow::Result<()> {
     report(client.request(&request)?)
 }
 
-/// Only the daemon reads the rules, since there may be very many.
+/// A longer file is checked before it is sent, so that junk does not cost the daemon its memory.
+const LONGEST_UNCHECKED: usize = 48 << 20;
+
+/// Usually only the daemon reads the rules, since there may be very many.
 fn load_rules(args: &LoadArgs, client: &Client) -> anyhow::Result<Changed> {
     let (source, local) = (input::read_source(&args.file)?, args.local);
+    let check = || {
+        input::accept(
+            &source,
+            review::parse(&source, local, &text::anywhere),
+            drop,
+        )
+    };
+    if source.text().len() > LONGEST_UNCHECKED {
+        check()?;
+    }
     let text = source.text().into();
     let outcome = match (args.add, args.lifetime) {
         // A daemon of any release knows this request.
@@ -148,11 +164,7 @@ fn load_rules(args: &LoadArgs, client: &Client) -> anyhow::Result<Changed> {
     };
     if outcome.as_ref().is_err_and(|error| !error.is::<BadInput>()) {
         // Bad rules are bad input even if there is no daemon to say so.
-        input::accept(
-            &source,
-            review::parse(&source, local, &text::anywhere),
-            drop,
-        )?;
+        check()?;
     }
     outcome
 }
@@ -161,7 +173,10 @@ fn load_list(rule: &str, args: &LoadArgs, client: &Client) -> anyhow::Result<Cha
     list::template(rule, args.local, &text::anywhere, tell)?;
     let source = list::read_source(&args.file)?;
     let progress = Progress::of(&source);
-    let (rule, entries) = (rule.into(), progress.entries(&source)?);
+    let (rule, entries) = (
+        rule.into(),
+        progress.entries(&source, args.field.as_deref())?,
+    );
     progress.wait(format!("putting {} entries in force", entries.len()));
     client.extension(&args.request(&source, Content::Each { rule, entries }))
 }

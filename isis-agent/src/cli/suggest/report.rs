@@ -12,6 +12,7 @@ use super::plan::{Proposal, plan};
 use super::recording::Recording;
 use super::sample::Sample;
 use crate::cli::top::format::amount;
+use crate::rules::bypass;
 use crate::rules::explanation::Met;
 
 /// A baseline with fewer packets cannot show a harm of 1%.
@@ -139,8 +140,15 @@ impl Report {
             true => plan(&present.sample, ordinary)?,
             false => Vec::new(),
         };
-        let notes = notes(present, ordinary);
+        let mut notes = notes(present, ordinary);
         let rules = Vec::from_iter(proposals.iter().map(|proposal| proposal.rule.clone()));
+        if rules.iter().any(|rule| bypass::lets_through(rule.actions)) {
+            notes.push(
+                "A rate limit comes before a block list in FlowSpec's order, so it lets listed \
+                 sources through. If you use such a list, add `continue` to the limit's actions."
+                    .into(),
+            );
+        }
         let (traffic, effects) = present.replay(&rules, policy)?;
         let baseline = baseline.map(|baseline| baseline.replay(&rules, policy));
         let (baseline, on_baseline) = baseline.transpose()?.unzip();

@@ -48,6 +48,7 @@ impl Engine {
         };
         for pending in Vec::from_iter(self.unanswered.extract_if(.., is_decided)) {
             let (ids, mut added) = (pending.ids, pending.added);
+            let bypasses = self.bypasses(&added);
             self.enforcer.keep_missing(&mut added);
             let mut warnings = self.reasons(&added[..added.len().min(MOST_WARNINGS)]);
             if added.len() > MOST_WARNINGS {
@@ -57,6 +58,7 @@ impl Engine {
                 ));
             }
             warnings.extend(pending.warning);
+            warnings.extend(bypasses);
             warnings.extend(self.survivors(&ids, &pending.undo));
             warnings.extend(self.install_failure().map(|why| format!("warning: {why}")));
             let _ = pending.reply.send(Ok(Changed { ids, warnings }));

@@ -102,15 +102,10 @@ impl Engine {
             .configured
             .lists
             .iter()
-            .find(|list| list.file == config.file);
+            .find(|list| list.key == config.key);
         let entries = match running {
             Some(list) => list.entries.clone(),
-            None => self
-                .lists
-                .kept
-                .load(&config.file)
-                .unwrap_or_default()
-                .into(),
+            None => self.lists.kept.load(&config.key).unwrap_or_default().into(),
         };
         Arc::new(List::new(config, entries))
     }
@@ -125,7 +120,7 @@ impl Engine {
                         .warning()
                         .map(|text| format!("warning: {text}")),
                 ),
-                None if let Err(error) = self.lists.kept.save(&list.file, &list.entries) => {
+                None if let Err(error) = self.lists.kept.save(&list.key, &list.entries) => {
                     self.counters.storage_errors += 1;
                     warnings.push(format!(
                         "warning: cannot keep a copy of {} in `state-dir`: {error}",
@@ -135,7 +130,7 @@ impl Engine {
                 None => {}
             }
         }
-        (self.lists.kept).retain(self.configured.lists.iter().map(|list| &*list.file));
+        (self.lists.kept).retain(self.configured.lists.iter().map(|list| &*list.key));
         warnings
     }
 

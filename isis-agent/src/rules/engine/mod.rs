@@ -5,6 +5,7 @@
 //! costs little more than a single one.
 
 mod answers;
+mod bypass;
 mod commands;
 mod configured;
 mod enforce;
@@ -82,7 +83,6 @@ impl Engine {
         store: Store,
         speaker: Speaker,
     ) -> anyhow::Result<Self> {
-        heap::map_large_blocks();
         let (system, levels) = (config.isis.system_id(), config.isis.level);
         let mut engine = Self {
             table: Table::with_codes(

@@ -55,11 +55,15 @@ impl Engine {
         let address = query.address.map(Prefix::from);
         let wanted = |listed: &Listed| {
             let touches = |address: Prefix| {
-                let prefixes = listed
-                    .filter()
-                    .into_iter()
-                    .flat_map(|filter| [filter.destination(), filter.source()]);
-                prefixes.flatten().any(|prefix| prefix.overlaps(&address))
+                listed.filter().is_some_and(|filter| {
+                    match [filter.destination(), filter.source()] {
+                        [None, None] => filter.family() == address.family(),
+                        prefixes => prefixes
+                            .iter()
+                            .flatten()
+                            .any(|prefix| prefix.overlaps(&address)),
+                    }
+                })
             };
             let is_from = |name: &String| match origin {
                 Some(_) => listed.from.map(|(_, first)| first) == origin,

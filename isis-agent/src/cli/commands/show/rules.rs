@@ -21,7 +21,7 @@ pub struct Args {
     /// Only the rules of the [[list]] with this file, by its path or its name
     #[arg(long, value_name = "FILE")]
     list: Option<String>,
-    /// Only rules whose destination or source overlaps this address or prefix
+    /// Only rules whose destination or source overlaps this address or prefix, and those for any address
     #[arg(long, value_parser = address)]
     address: Option<IpNet>,
     /// Only the rules with these IDs
