@@ -251,6 +251,8 @@ fn one_long_line_may_hold_a_list_and_nothing_else() {
             "{start}"
         );
     }
+    let rows = format!("192.0.2.1{}\n", ",".repeat(10_000)).repeat(500);
+    assert!(read(&rows, None).unwrap_err().contains("separators"));
     for filling in [",", "\n", "a ", "0,", "#a\n"] {
         let text = format!("192.0.2.1 {}", filling.repeat(1_100_000));
         assert!(
