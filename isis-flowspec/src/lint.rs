@@ -71,29 +71,6 @@ impl Filter {
             .or_else(|| matched.clone().all(is_extension).then(|| matched.next())?)
     }
 
-    /// Internal: whether one packet can satisfy the components of both filters, prefixes aside.
-    #[doc(hidden)]
-    pub fn shares_values_with(&self, other: &Self) -> bool {
-        let family = self.family();
-        let both = || self.expressions().chain(other.expressions());
-        let allows = |protocol: u64| {
-            both().all(|(kind, terms)| match protocols_with(kind, family) {
-                Some(needed) => needed.contains(&protocol),
-                None => kind != ComponentKind::Protocol || terms.holds(protocol),
-            })
-        };
-        (0..=u8::MAX.into()).any(allows)
-            && self.expressions().all(|(kind, ours)| {
-                other.terms(kind).is_none_or(|theirs| {
-                    let mut values = sample_values(kind, family, ours)
-                        .chain(sample_values(kind, family, theirs));
-                    // The samples of two sets of flags lack their combinations.
-                    kind == ComponentKind::TcpFlags
-                        || values.any(|value| ours.holds(value) && theirs.holds(value))
-                })
-            })
-    }
-
     fn expressions(&self) -> impl Iterator<Item = (ComponentKind, Terms<'_>)> {
         self.components().filter_map(|component| match component {
             Component::Terms(kind, terms) => Some((kind, terms)),

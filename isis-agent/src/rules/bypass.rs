@@ -3,6 +3,7 @@
 //! FlowSpec puts every rule with a destination before every rule without one. So a rate limit for a
 //! victim lets the sources of a block list reach that victim again.
 
+use isis_flowspec::compile::shields::{is_shield, share_fields};
 use isis_flowspec::text::printable;
 use isis_flowspec::{Actions, Filter, Rule};
 
@@ -14,11 +15,6 @@ const MOST_COMPARED: usize = 32;
 /// them misses them all.
 const MOST_MISSES: usize = 64;
 const MOST_NAMED: usize = 3;
-
-/// Whether some of a rule's packets pass, and meet no later rule.
-pub fn lets_through(actions: Actions) -> bool {
-    !actions.discards() && !actions.continues
-}
 
 /// Whether it is a rule such as `rule load --each` makes of a block list's entry.
 pub fn blocks_a_source(filter: &Filter, actions: Actions) -> bool {
@@ -46,7 +42,7 @@ pub fn warnings<'a, 'b>(
     name: &str,
 ) -> Vec<String> {
     // Those for every source let the most through, so they are the first to be compared.
-    let passing = rules.filter(|rule| lets_through(rule.actions));
+    let passing = rules.filter(|rule| is_shield(&rule.actions));
     let wide = passing
         .clone()
         .filter(|rule| rule.filter.source().is_none());
@@ -64,7 +60,7 @@ pub fn warnings<'a, 'b>(
             if apart || rule.filter.family() != family || rule.filter >= *filter {
                 return true;
             }
-            if rule.filter.shares_values_with(filter) {
+            if share_fields(&rule.filter, filter) {
                 found.push((*rule, filter));
                 return false;
             }

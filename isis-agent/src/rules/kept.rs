@@ -46,7 +46,7 @@ impl SavedLists {
         File::create(&note).ok().map(|_| Loading(note))
     }
 
-    /// Whether a run died while it loaded lists, and `list` has changed since its copy was saved.
+    /// Whether a run died while it loaded the file of `list` as that is now, and never had it in force.
     pub fn may_have_ended_a_run(&self, list: &ListConfig) -> bool {
         // A download may set any modification time, but not this one.
         let changed = |path: &Path| {
@@ -54,7 +54,8 @@ impl SavedLists {
                 .map(|it| (it.ctime(), it.ctime_nsec()))
                 .ok()
         };
-        self.0.join(LOADING).exists() && changed(&list.file) > changed(&self.path(&list.key))
+        let file = changed(&list.file);
+        changed(&self.path(&list.key)) < file && file <= changed(&self.0.join(LOADING))
     }
 
     /// `None` unless a whole copy is there.

@@ -34,6 +34,15 @@ pub fn restricts(actions: &Actions) -> bool {
         || actions.redirect.is_some_and(|redirect| !redirect.copy)
 }
 
+/// Whether one packet can satisfy the components of both filters, prefixes aside.
+pub fn share_fields(one: &Filter, other: &Filter) -> bool {
+    overlap(&Clause::overlapping(one), &Clause::overlapping(other))
+}
+
+fn overlap(ours: &[Clause], theirs: &[Clause]) -> bool {
+    (ours.iter()).any(|ours| theirs.iter().any(|theirs| ours.overlaps(theirs)))
+}
+
 /// The further rules that must go if those that `is_out` accepts do. Each is an index into `rules`,
 /// which are in order of precedence, and comes with that of a shield that it lacks.
 pub fn exposed(rules: &[Member<'_>], is_out: impl Fn(usize) -> bool) -> Vec<[usize; 2]> {
@@ -173,7 +182,7 @@ impl<'a> Missing<'a> {
                 share(prefixes[0], theirs.destination()) && share(prefixes[1], theirs.source()) && {
                     let clauses = self.clauses.entry(other);
                     let clauses = clauses.or_insert_with(|| Clause::overlapping(theirs));
-                    (clauses.iter()).any(|theirs| ours.iter().any(|ours| ours.overlaps(theirs)))
+                    overlap(&ours, clauses)
                 }
             };
             if is_spent || (first..place).contains(&other) && overlaps() {

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use isis_ebpf::walk::fate;
 use isis_flowspec::Rule;
+use isis_flowspec::compile::shields::is_shield;
 use isis_flowspec::compile::{HostClassifier, Policy};
 use serde::Serialize;
 
@@ -12,7 +13,6 @@ use super::plan::{Proposal, plan};
 use super::recording::Recording;
 use super::sample::Sample;
 use crate::cli::top::format::amount;
-use crate::rules::bypass;
 use crate::rules::explanation::Met;
 
 /// A baseline with fewer packets cannot show a harm of 1%.
@@ -142,7 +142,7 @@ impl Report {
         };
         let mut notes = notes(present, ordinary);
         let rules = Vec::from_iter(proposals.iter().map(|proposal| proposal.rule.clone()));
-        if rules.iter().any(|rule| bypass::lets_through(rule.actions)) {
+        if rules.iter().any(|rule| is_shield(&rule.actions)) {
             notes.push(
                 "A rate limit comes before a block list in FlowSpec's order, so it lets listed \
                  sources through. If you use such a list, add `continue` to the limit's actions."

@@ -1,9 +1,10 @@
 //! Finds where a command lets packets past a block list.
 
 use isis_flowspec::Filter;
+use isis_flowspec::compile::shields::is_shield;
 
 use super::Engine;
-use crate::rules::bypass::{self, blocks_a_source, lets_through};
+use crate::rules::bypass::{self, blocks_a_source};
 
 impl Engine {
     /// Warnings for a command that has put the filters `added` in force.
@@ -11,7 +12,7 @@ impl Engine {
         let added = added.iter().filter_map(|filter| self.enforcer.get(filter));
         let (mut passing, mut blocked) = (Vec::new(), 0);
         for rule in added {
-            passing.extend(lets_through(rule.actions).then_some(rule));
+            passing.extend(is_shield(&rule.actions).then_some(rule));
             blocked += usize::from(blocks_a_source(&rule.filter, rule.actions));
         }
         let lists = self.configured.lists.iter().map(|list| &**list);
@@ -25,7 +26,7 @@ impl Engine {
             passing = Vec::from_iter(
                 self.enforcer
                     .rules()
-                    .filter(|rule| lets_through(rule.actions)),
+                    .filter(|rule| is_shield(&rule.actions)),
             );
         }
         // Among such rules, one that names a source is an exception that was meant.
