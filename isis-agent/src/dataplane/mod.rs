@@ -23,6 +23,7 @@ mod survey;
 mod tallies;
 mod trial;
 mod upgrade;
+mod verifier;
 mod watcher;
 
 use std::sync::Arc;

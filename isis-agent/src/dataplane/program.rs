@@ -2,8 +2,8 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use anyhow::{Context, Result, anyhow, bail};
-use aya::programs::{ProgramError, SchedClassifier, Xdp};
+use anyhow::{Context, Result, bail};
+use aya::programs::{SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use isis_ebpf::maps::{MAX_SEGMENTS, SEGMENT_SLOTS};
 
@@ -11,6 +11,7 @@ use super::graphs::Graphs;
 use super::marks::Marks;
 use super::pins::{self, Pins};
 use super::tallies;
+use super::verifier::refusal;
 use crate::sys::bpf::{Contents, RawArray, load_btf};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/isis-xdp.o"));
@@ -244,34 +245,5 @@ impl Attachable {
 
     pub fn companion(&mut self) -> &mut SchedClassifier {
         self.loaded.program(COMPANION)
-    }
-}
-
-/// The verifier's log is long, and says why only at its end.
-fn refusal(error: ProgramError) -> anyhow::Error {
-    let ProgramError::LoadError {
-        io_error,
-        verifier_log,
-    } = error
-    else {
-        return error.into();
-    };
-    let log = verifier_log.to_string();
-    tracing::debug!(%log, "verifier");
-
-    let is_statistics = |line: &&str| {
-        ["processed ", "verification time", "stack depth"]
-            .iter()
-            .any(|start| line.starts_with(start))
-    };
-    match log
-        .lines()
-        .rfind(|line| !line.is_empty() && !is_statistics(line))
-    {
-        Some(reason) => anyhow!(
-            "the kernel's verifier refuses the XDP program ({reason}): please report this with \
-             the output of `uname -a`"
-        ),
-        None => anyhow!("the kernel refuses to load the XDP program: {io_error}"),
     }
 }
