@@ -4,7 +4,7 @@
 //! copied: every graph and every program counts in the same place.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use bytemuck::Pod;
@@ -37,8 +37,9 @@ pub struct Slots {
     /// The draining slots in their two stages: those whose recent packets are voided, and those
     /// whose tallies are too.
     draining: [Vec<Slot>; 2],
-    /// By slot: the most that has been reported. A reading can miss packets for a moment.
-    reported: Mutex<Vec<Counters>>,
+    /// By slot: the most that has been read since it was filled. A reading can miss packets for a
+    /// moment, and never has too many.
+    highest: Mutex<Vec<Counters>>,
 }
 
 impl Slots {
@@ -55,7 +56,7 @@ impl Slots {
             segments: BTreeSet::new(),
             states: Vec::new(),
             draining: Default::default(),
-            reported: Mutex::default(),
+            highest: Mutex::default(),
         };
         slots.set(taken, State::Taken);
         // The earlier run may have ended while it drained any other slot.
@@ -113,11 +114,15 @@ impl Slots {
     ) -> Result<()> {
         self.set(slots, State::Taken);
         self.add_segments(by_segment(slots).map(|(segment, _)| segment), object)?;
+        let mut highest = self.highest();
         for (segment, here) in by_segment(slots) {
             let (rules, counts) = (self.memory(RULES, segment)?, self.memory(COUNTS, segment)?);
             for (slot, record) in here.iter().zip(&mut records) {
                 rules.set(slot.index(), record);
                 counts.set(slot.index(), Counts::default());
+                if let Some(of_last_rule) = highest.get_mut(slot.0 as usize) {
+                    *of_last_rule = Counters::default();
+                }
             }
         }
         Ok(())
@@ -130,7 +135,7 @@ impl Slots {
             return Ok(());
         }
         let read = || {
-            let all = self.read()?;
+            let all = self.read_again()?;
             anyhow::Ok(Vec::from_iter(
                 moves.iter().map(|[from, _]| all[from.0 as usize]),
             ))
@@ -253,16 +258,7 @@ impl Slots {
         self.draining.swap(0, 1);
         self.set(&drained, State::Free);
         while self.states.pop_if(|state| *state == State::Free).is_some() {}
-        let reported = self
-            .reported
-            .get_mut()
-            .unwrap_or_else(PoisonError::into_inner);
-        reported.truncate(self.states.len());
-        for slot in drained {
-            if let Some(counters) = reported.get_mut(slot.0 as usize) {
-                *counters = Counters::default();
-            }
-        }
+        self.highest().truncate(self.states.len());
         Ok(())
     }
 
@@ -301,20 +297,33 @@ impl Slots {
         Ok(keys)
     }
 
-    /// The counts of every slot up to the highest in use. None is ever less than at the last call.
+    /// The counts of every slot up to the highest in use. None is less than at the last call, be that
+    /// an earlier run's or for the slot that the counts were [carried](Self::carry) from.
     pub fn counts(&self) -> Result<Vec<Counters>> {
-        let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
+        /// A packet moves twice at most: from the recent ones to a tally, and on to the counts.
+        const MOVES: usize = 2;
+        // What an earlier run has reported is not known, so the first reading must miss nothing.
+        if self.highest().is_empty() {
+            (0..MOVES).try_for_each(|_| self.read_again().map(drop))?;
+        }
+        Ok(self.read_again()?.clone())
+    }
+
+    fn highest(&self) -> MutexGuard<'_, Vec<Counters>> {
+        self.highest.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The highest of each count, after one more reading.
+    fn read_again(&self) -> Result<MutexGuard<'_, Vec<Counters>>> {
+        let mut highest = self.highest();
         let mut counts = self.read()?;
-        for (now, before) in counts
-            .as_flattened_mut()
-            .iter_mut()
-            .zip(reported.as_flattened())
-        {
+        let pairs = counts.as_flattened_mut().iter_mut();
+        for (now, before) in pairs.zip(highest.as_flattened()) {
             (now.packets, now.bytes) =
                 (now.packets.max(before.packets), now.bytes.max(before.bytes));
         }
-        reported.clone_from(&counts);
-        Ok(counts)
+        *highest = counts;
+        Ok(highest)
     }
 
     /// Reads the tallies last. A tally that a CPU flushes meanwhile is then missed, but never

@@ -11,6 +11,7 @@ mod interfaces;
 mod next_program;
 mod parsing;
 mod rates;
+mod readings;
 mod refusals;
 mod reviews;
 mod shields;
