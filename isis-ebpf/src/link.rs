@@ -20,6 +20,9 @@ pub const TALLY_MASK: u32 = 0x5151_5150;
 pub const SHARE_BITS: u32 = 0x5151_5160;
 /// That number of shares minus one.
 pub const SHARE_MASK: u32 = 0x5151_5170;
+/// The address of the `survey` map's value. It is internal to the agent and its program.
+#[doc(hidden)]
+pub const SURVEY: u32 = 0x5151_5180;
 
 #[cfg(target_arch = "bpf")]
 pub use self::marked::*;

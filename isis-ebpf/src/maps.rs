@@ -172,7 +172,7 @@ pub struct Totals {
     pub forward_failed: u64,
     /// Samples and captures that were lost to their rate limit or to a full ring buffer.
     pub samples_skipped: u64,
-    /// Unused. It keeps the size of the layout.
+    /// No counts. The program keeps this CPU's countdown to its next [sample](crate::survey) here.
     pub reserved: [u64; 4],
 }
 

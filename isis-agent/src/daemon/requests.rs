@@ -39,7 +39,8 @@ impl Daemon {
             Incoming::Request(request) => request,
             Incoming::Extension(Extension::LoadRules(load)) => return to.send(self.load(load)),
             Incoming::Extension(Extension::Survey(position)) => {
-                return to.send(self.with_dataplane(move |dataplane| dataplane.survey(position)));
+                let batch = self.with_dataplane(move |dataplane| Ok(dataplane.survey(position)));
+                return to.send(batch);
             }
             Incoming::Extension(Extension::GuardRails) => return to.send(self.guard_rails()),
         };

@@ -303,10 +303,8 @@ impl Dataplane {
     ) -> Result<()> {
         if let Some(mut successor) = successor {
             (successor.graphs).switch_to(compiled, self.compiler.rules().len())?;
-            self.watcher.lock().samples.survey.stop();
-            let program = &successor.program;
             let jump = self.pins.array(settings.buffers().to_classifier())?;
-            jump.set_program(Some(program.as_fd()))?;
+            jump.set_program(Some(successor.program.as_fd()))?;
             self.running = Some(successor);
         } else if let Some(running) = &mut self.running {
             running

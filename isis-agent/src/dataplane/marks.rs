@@ -33,6 +33,7 @@ pub struct Marks {
     /// The map's file descriptor and the size of one graph.
     graphs: Option<(u32, u32)>,
     control: RawArray,
+    survey: RawArray,
     tally_bits: u32,
     share_bits: u32,
 }
@@ -43,6 +44,7 @@ impl Marks {
         Ok(Self {
             graphs: graphs.map(|graphs| (graphs.map().fd(), graphs.size() as u32)),
             control: pins.array(pins::CONTROL)?,
+            survey: pins.array(pins::SURVEY)?,
             tally_bits: tallies::bits_a_cpu(&pins.array(pins::TALLIES)?)?,
             share_bits: tallies::bits_a_cpu(&pins.array(pins::SHARES)?)?,
         })
@@ -75,6 +77,7 @@ impl Marks {
                 (SHIFT_LEFT, link::SHARE_BITS) => self.share_bits,
                 (LOAD, link::GRAPH) => self.graphs?.0,
                 (LOAD, link::CONTROL) => self.control.fd(),
+                (LOAD, link::SURVEY) => self.survey.fd(),
                 _ => return None,
             },
         )

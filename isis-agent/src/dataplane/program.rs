@@ -84,7 +84,8 @@ impl Object {
             let outer = RawArray::create(name, MAX_SEGMENTS, Contents::Maps(&like))?;
             pins.replace(name, &outer)?;
         }
-        for (name, entries) in tallies::sizes()?.into_iter().chain([(pins::CONTROL, 1)]) {
+        let single = [(pins::CONTROL, 1), (pins::SURVEY, 1)];
+        for (name, entries) in tallies::sizes()?.into_iter().chain(single) {
             if is_missing(name) {
                 let map = self.create(self.parsed.maps.get(name), name, entries)?;
                 pins.replace(name, &map)?;
@@ -118,24 +119,6 @@ impl Object {
             Some(Buffers::Several) => "isis_chain",
             Some(Buffers::One) => "isis_chain_one",
         };
-        self.verify(name, graphs, pins)
-    }
-
-    /// A classifier for `graphs` that also samples all packets.
-    pub fn surveyor(
-        &mut self,
-        graphs: &Graphs,
-        buffers: Buffers,
-        pins: &Pins,
-    ) -> Result<Classifier> {
-        self.verify(
-            ["isis_survey", "isis_survey_one"][buffers as usize],
-            graphs,
-            pins,
-        )
-    }
-
-    fn verify(&mut self, name: &str, graphs: &Graphs, pins: &Pins) -> Result<Classifier> {
         let mut loaded = self.load(Some(graphs), pins)?;
         let program: &mut Xdp = loaded.program(name);
         program.load().map_err(refusal)?;

@@ -107,17 +107,13 @@ pub struct Samples {
 
 impl Samples {
     pub fn open(pins: &Pins) -> Result<Self> {
-        Ok(Self::new(pins.array(pins::CONTROL)?))
-    }
-
-    fn new(control: RawArray) -> Self {
-        Self {
-            control,
+        Ok(Self {
+            control: pins.array(pins::CONTROL)?,
             capture: None,
             summaries: BTreeMap::new(),
             next_summary: Instant::now(),
-            survey: Survey::default(),
-        }
+            survey: Survey::open(pins)?,
+        })
     }
 
     pub fn receive(&mut self, bytes: &[u8]) {

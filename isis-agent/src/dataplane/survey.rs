@@ -1,20 +1,18 @@
-//! Samples of all arriving packets. While anyone asks for them, a classifier that also samples takes
-//! the place of the usual one, so packets pay nothing for this at other times.
+//! Samples of all arriving packets, which the classifier takes while anyone asks for them.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, OwnedFd};
+use std::mem::offset_of;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use bytemuck::Zeroable;
+use anyhow::Result;
 use isis_ebpf::maps::Sample;
-use isis_ebpf::survey::{self as shared, SURVEYED_PER_SECOND};
+use isis_ebpf::survey::{SURVEYED_PER_SECOND, Sampling};
 use isis_flowspec::compile::Policy;
 use serde::{Deserialize, Serialize};
-use tracing::warn;
 
-use super::{Dataplane, Verdict, pins};
-use crate::sys::bpf::RawArray;
+use super::pins::{self, Pins};
+use super::{Dataplane, Verdict};
+use crate::sys::bpf::Memory;
 
 /// Sampling ends when nobody has asked for this long.
 const LEASE: Duration = Duration::from_secs(2);
@@ -23,6 +21,11 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// More than can come within a lease.
 const MAX_KEPT: usize = 32_768;
 const KEPT_OCTETS: usize = 128;
+
+/// The words of [`Sampling`] that the agent writes.
+const ROUND: u32 = (offset_of!(Sampling, round) / size_of::<u64>()) as u32;
+const UNTIL: u32 = (offset_of!(Sampling, until) / size_of::<u64>()) as u32;
+const HALVINGS: u32 = (offset_of!(Sampling, survey.halvings) / size_of::<u64>()) as u32;
 
 /// The start of a frame, as it arrived.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,16 +58,15 @@ pub(crate) struct SurveyBatch {
     pub position: SurveyPosition,
 }
 
-/// The sampling, if it is on.
-#[derive(Default)]
-pub struct Survey(Option<Run>);
+pub struct Survey {
+    /// The `survey` map.
+    words: Memory<u64>,
+    /// `None` while nothing is sampled.
+    run: Option<Run>,
+}
 
 struct Run {
     id: u64,
-    /// The jump table that leads to the classifier, and what it held before.
-    jump: RawArray,
-    usual: OwnedFd,
-    control: RawArray,
     started: Instant,
     polled: Instant,
     /// The newest of the `received` packets.
@@ -76,32 +78,8 @@ struct Run {
 
 impl Dataplane {
     /// Starts or prolongs the sampling, and gives what has come after `position`.
-    ///
-    /// # Errors
-    /// If the kernel refuses the program that samples.
-    pub(crate) fn survey(&mut self, position: Option<SurveyPosition>) -> Result<SurveyBatch> {
-        if let Some(run) = &mut self.watcher.lock().samples.survey.0 {
-            return run.poll(position);
-        }
-        let running = self.running.as_ref().context("no program is running")?;
-        let buffers = self.settings.buffers();
-        let surveyor = self.object.surveyor(&running.graphs, buffers, &self.pins)?;
-        let now = Instant::now();
-        let run = Run {
-            id: fastrand::u64(..),
-            jump: self.pins.array(buffers.to_classifier())?,
-            usual: running.program.try_clone()?,
-            control: self.pins.array(pins::SURVEY)?,
-            started: now,
-            polled: now,
-            kept: VecDeque::new(),
-            received: 0,
-            reviewed: (now, 0),
-        };
-        run.control.write(&[0], &[shared::Survey::zeroed()])?;
-        let mut shared = self.watcher.lock();
-        (run.jump.set_program(Some(surveyor.fd.as_fd()))).context("cannot start sampling")?;
-        shared.samples.survey.0.insert(run).poll(None)
+    pub(crate) fn survey(&self, position: Option<SurveyPosition>) -> SurveyBatch {
+        self.watcher.lock().samples.survey.poll(position)
     }
 
     /// The guard rails in force.
@@ -111,8 +89,37 @@ impl Dataplane {
 }
 
 impl Survey {
+    pub fn open(pins: &Pins) -> Result<Self> {
+        let words = pins.array(pins::SURVEY)?.memory()?;
+        Ok(Self { words, run: None })
+    }
+
+    fn poll(&mut self, position: Option<SurveyPosition>) -> SurveyBatch {
+        let (now, words) = (Instant::now(), &self.words);
+        words.set(UNTIL, 0);
+        // The program ends the sampling by itself if the agent stalls.
+        self.run.take_if(|_| words.get(ROUND) == 0);
+        let run = self.run.get_or_insert_with(|| {
+            start_round(words, 0);
+            Run {
+                id: fastrand::u64(..),
+                started: now,
+                polled: now,
+                kept: VecDeque::new(),
+                received: 0,
+                reviewed: (now, 0),
+            }
+        });
+        run.polled = now;
+        let (doublings, halvings) = (run.review(), words.get(HALVINGS));
+        if doublings > 0 && halvings > 0 {
+            start_round(words, halvings.saturating_sub(doublings));
+        }
+        run.batch_after(position)
+    }
+
     pub fn receive(&mut self, sample: &Sample) {
-        let Some(run) = &mut self.0 else {
+        let Some(run) = &mut self.run else {
             return;
         };
         if run.kept.len() == MAX_KEPT {
@@ -130,30 +137,36 @@ impl Survey {
 
     /// While sampling, how long the ring buffer may go unread. Samples that it loses would be a bias.
     pub fn longest_pause(&self) -> Option<Duration> {
-        self.0.as_ref().map(|_| Duration::from_millis(20))
+        self.run.as_ref().map(|_| Duration::from_millis(20))
     }
 
     /// Ends the sampling if it has been abandoned.
     pub fn tick(&mut self, now: Instant) {
-        if self.0.as_ref().is_some_and(|run| now > run.polled + LEASE) {
+        if self
+            .run
+            .as_ref()
+            .is_some_and(|run| now > run.polled + LEASE)
+        {
             self.stop();
         }
     }
 
-    /// Puts the usual classifier back. A client's next request starts the sampling again.
+    /// A client's next request starts the sampling again.
     pub fn stop(&mut self) {
-        if let Some(run) = self.0.take()
-            && let Err(error) = run.jump.set_program(Some(run.usual.as_fd()))
-        {
-            warn!(%error, "cannot stop sampling; the rules stay in force");
-        }
+        self.run = None;
+        self.words.set(ROUND, 0);
     }
 }
 
+/// Makes every CPU start a new block, or one that was begun in a flood could last for hours. The
+/// number is random, since the CPUs remember the last round of an earlier run.
+fn start_round(words: &Memory<u64>, halvings: u64) {
+    words.set(HALVINGS, halvings);
+    words.set(ROUND, fastrand::u64(1..));
+}
+
 impl Run {
-    fn poll(&mut self, position: Option<SurveyPosition>) -> Result<SurveyBatch> {
-        self.polled = Instant::now();
-        self.review()?;
+    fn batch_after(&self, position: Option<SurveyPosition>) -> SurveyBatch {
         let end = SurveyPosition {
             run: self.id,
             packets: self.received,
@@ -164,28 +177,21 @@ impl Run {
         let start = position.filter(|from| from.run == self.id && kept.contains(&from.packets));
         let start = start.unwrap_or(end);
         let new = self.kept.range((start.packets - kept.start()) as usize..);
-        Ok(SurveyBatch {
+        SurveyBatch {
             packets: new.cloned().collect(),
             duration: end.elapsed.saturating_sub(start.elapsed),
             position: end,
-        })
+        }
     }
 
-    /// Raises the chance of a sample once the traffic has become much lighter.
-    fn review(&mut self) -> Result<()> {
+    /// How often the chance of a sample may double, now that the traffic has become much lighter.
+    fn review(&mut self) -> u64 {
         let (since, before) = self.reviewed;
         if self.polled < since + REVIEW_INTERVAL {
-            return Ok(());
+            return 0;
         }
         self.reviewed = (self.polled, self.received);
         let rate = (self.received - before + 1) as f64 / (self.polled - since).as_secs_f64();
-        let doublings = (SURVEYED_PER_SECOND as f64 / 2.0 / rate).log2() as u64;
-        let mut state = [shared::Survey::zeroed()];
-        self.control.read(0, &mut state)?;
-        if doublings > 0 && state[0].halvings > 0 {
-            state[0].halvings = state[0].halvings.saturating_sub(doublings);
-            self.control.write(&[0], &state)?;
-        }
-        Ok(())
+        (SURVEYED_PER_SECOND as f64 / 2.0 / rate).log2() as u64
     }
 }

@@ -9,7 +9,7 @@ use isis_ebpf::walk::{Fate, RuleState, fate};
 
 use crate::forward::Plan;
 use crate::maps::Maps;
-use crate::{mark, report};
+use crate::{mark, report, survey};
 
 #[inline(always)]
 pub fn act(
@@ -36,6 +36,7 @@ pub fn act(
         _ if dropped => verdict::DROPPED,
         _ => verdict::PASSED,
     };
+    survey::offer(ctx.ctx, totals, verdict * u8::from(enforce));
     if wanted.has(fate::SAMPLE) && !report::sample(ctx, wanted.sampled_by, verdict, false) {
         totals.samples_skipped += 1;
     }

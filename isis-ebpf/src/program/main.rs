@@ -5,7 +5,6 @@
 //!
 //! With a `next-program`, `isis_chain` takes the place of `isis_filter`. Programs that jump to each
 //! other must agree on `frags`, so for a next program without it there are those that end in `_one`.
-//! While the traffic is sampled, and only then, `isis_survey` takes the place of either.
 
 #![no_std]
 #![no_main]
@@ -30,6 +29,7 @@ use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use isis_ebpf::boxes::Summary;
 use isis_ebpf::graph::{Graph, Header, Ref, action, kind};
+use isis_ebpf::maps::verdict;
 use isis_ebpf::opaque;
 use isis_ebpf::parse::{Frame, Packet, Parsed};
 use isis_ebpf::shortcut::{self, Reached};
@@ -80,29 +80,9 @@ pub fn isis_chain_one(ctx: XdpContext) -> u32 {
     chain(&ctx, &maps::NEXT_ONE)
 }
 
-#[xdp(frags)]
-pub fn isis_survey(ctx: XdpContext) -> u32 {
-    hand_on(&ctx, surveyed(&ctx), &maps::NEXT)
-}
-
-#[xdp]
-pub fn isis_survey_one(ctx: XdpContext) -> u32 {
-    hand_on(&ctx, surveyed(&ctx), &maps::NEXT_ONE)
-}
-
-#[inline(always)]
-fn surveyed(ctx: &XdpContext) -> u32 {
-    survey::begin(ctx.ctx);
-    survey::finish(classify(ctx.ctx))
-}
-
 #[inline(always)]
 fn chain(ctx: &XdpContext, next: &ProgramArray<1>) -> u32 {
-    hand_on(ctx, classify(ctx.ctx), next)
-}
-
-#[inline(always)]
-fn hand_on(ctx: &XdpContext, verdict: u32, next: &ProgramArray<1>) -> u32 {
+    let verdict = classify(ctx.ctx);
     if verdict == XDP_PASS {
         // SAFETY: as in `enter`.
         unsafe { next.tail_call(ctx, 0) };
@@ -118,7 +98,7 @@ fn classify(ctx: *mut xdp_md) -> u32 {
     let (at, length) = 'found: {
         let frame = XdpFrame(ctx);
         let reached = match shortcut::take(graph, frame.start()) {
-            Some(Reached::Nothing) => return pass(),
+            Some(Reached::Nothing) => return pass(ctx),
             Some(Reached::At(at, length)) if is_plain(at) => break 'found (at, length),
             Some(Reached::At(at, _)) => Some(at),
             None => None,
@@ -139,7 +119,7 @@ fn classify(ctx: *mut xdp_md) -> u32 {
         }
         (at, packet.octets())
     };
-    conclude(graph, at, length)
+    conclude(ctx, graph, at, length)
 }
 
 /// Whether `at` is the end, or a hit that needs no more than counting and charging. Which of the two
@@ -151,16 +131,17 @@ fn is_plain(at: Ref) -> bool {
 }
 
 #[inline(always)]
-fn pass() -> u32 {
+fn pass(ctx: *mut xdp_md) -> u32 {
     if let Some(totals) = maps::totals() {
         totals.passed += 1;
+        survey::offer(ctx, totals, verdict::PASSED);
     }
     XDP_PASS
 }
 
 /// Counts a packet whose result [is plain](is_plain), and gives its verdict.
 #[inline(always)]
-fn conclude(graph: Graph, at: Ref, length: u32) -> u32 {
+fn conclude(ctx: *mut xdp_md, graph: Graph, at: Ref, length: u32) -> u32 {
     let bits = u64::from(bytemuck::must_cast::<_, u32>(at));
     // One for a discard, and zero for the end or any other hit.
     let mut dropped = opaque(bits / u64::from(action::DISCARD) % 2);
@@ -172,12 +153,14 @@ fn conclude(graph: Graph, at: Ref, length: u32) -> u32 {
         bits % 2,
         length,
     );
+    const { assert!(XDP_DROP == XDP_PASS - 1 && verdict::PASSED == 0 && verdict::DROPPED == 1) };
+    let enforced = graph.header().enforce & dropped as u32;
     if let Some(totals) = maps::totals() {
         totals.dropped += dropped;
         totals.passed += 1 - dropped;
+        survey::offer(ctx, totals, enforced as u8);
     }
-    const { assert!(XDP_DROP == XDP_PASS - 1) };
-    XDP_PASS - (graph.header().enforce & dropped as u32)
+    XDP_PASS - enforced
 }
 
 /// Parses a frame that is not plain, and gives the start of its search.

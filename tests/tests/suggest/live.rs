@@ -6,33 +6,22 @@ use std::time::Duration;
 
 use isis_lab::classifier::{Packet, Program, UDP};
 use isis_lab::demo::Flow;
-use isis_lab::{Agent, Namespace, PATIENCE, agent_binary, stdout_of, veth, wait_for, wait_until};
+use isis_lab::{Agent, Namespace, agent_binary, stdout_of, veth, wait_until};
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::NET;
 
-/// Whether the classifier that packets reach is the one that samples.
+/// What `bpftool` prints of the first value of a pinned map.
+fn first_value(agent: &Agent, pin: &str) -> Value {
+    let mut dump = Command::new("bpftool");
+    dump.args(["-j", "map", "dump", "pinned"]);
+    let dump = stdout_of(dump.arg(agent.pin_dir().join(pin)));
+    serde_json::from_str::<Value>(&dump).unwrap()[0]["formatted"]["value"].take()
+}
+
 fn is_sampling(agent: &Agent) -> bool {
-    let bpftool = |arguments: &[&str]| {
-        let output = Command::new("bpftool")
-            .arg("-j")
-            .args(arguments)
-            .output()
-            .unwrap();
-        serde_json::from_slice::<Value>(&output.stdout).unwrap()
-    };
-    wait_for("bpftool finds the classifier", PATIENCE, || {
-        let jump = bpftool(&[
-            "map",
-            "dump",
-            "pinned",
-            agent.pin_dir().join("filter").to_str()?,
-        ]);
-        let octets = jump[0]["value"].as_array()?.iter().rev();
-        let id = String::from_iter(octets.filter_map(|octet| octet.as_str()?.strip_prefix("0x")));
-        let program = bpftool(&["prog", "show", "id", &format!("0x{id}")]);
-        Some(program["name"].as_str()? == "isis_survey")
-    })
+    first_value(agent, "survey")["round"].as_u64().unwrap() != 0
 }
 
 /// A request on the control socket.
@@ -48,8 +37,10 @@ fn samples_are_bounded_and_unbiased_and_end_with_their_last_reader() {
     let agent = Agent::start(&Namespace::new(), &format!("{NET}[dataplane]"));
     agent.cli("rule add match destination 203.0.113.8 then discard");
     let program = Program::from_pin(&agent.pin_dir().join("program"));
+    let classifier = first_value(&agent, "filter");
     let mut position = survey(&agent, &Value::Null)["position"].take();
-    assert!(is_sampling(&agent));
+    assert!(is_sampling(&agent) && classifier.is_u64());
+    assert_eq!(first_value(&agent, "filter"), classifier);
 
     // The first meets no rule, and comes three times as often.
     let frames =
@@ -101,7 +92,57 @@ fn samples_are_bounded_and_unbiased_and_end_with_their_last_reader() {
         );
         assert!((estimate - sent).abs() < 5.0 * deviation && deviation < 0.1 * sent);
     }
-    wait_until("the usual classifier is back", || !is_sampling(&agent));
+    wait_until("the sampling ends", || !is_sampling(&agent));
+}
+
+#[test]
+fn after_a_flood_each_packet_is_sampled_as_it_came_and_a_crash_ends_the_sampling() {
+    let mut agent = Agent::start(&Namespace::new(), &format!("{NET}[dataplane]"));
+    let program = Program::from_pin(&agent.pin_dir().join("program"));
+    let frame = |host| Packet::new(UDP, "192.0.2.1:1", &format!("203.0.113.{host}:1")).frame();
+    let kinds = [
+        ("accept", "passed"),
+        ("discard", "dropped"),
+        ("mark 46", "passed"),
+        ("discard action sample", "dropped"),
+    ];
+    for (host, (action, _)) in kinds.iter().enumerate() {
+        agent.cli(&format!(
+            "rule add match destination 203.0.113.{host} then {action}"
+        ));
+    }
+    let halvings = || first_value(&agent, "survey")["survey"]["halvings"].take();
+    wait_until("a flood makes samples rare", || {
+        survey(&agent, &Value::Null);
+        program.repeat(&frame(9), 1_000_000);
+        halvings() != 0
+    });
+    let mut position = Value::Null;
+    wait_until("they are frequent again", || {
+        position = survey(&agent, &Value::Null)["position"].take();
+        halvings() == 0
+    });
+
+    let mut expected = Vec::new();
+    for (host, (_, verdict)) in kinds.iter().chain([&("no rule", "passed")]).enumerate() {
+        program.run(&frame(host));
+        expected.push(json!([hex::encode(frame(host)), verdict, 1]));
+    }
+    let mut samples = Vec::new();
+    wait_until("the samples have come", || {
+        let batch = survey(&agent, &position);
+        let all = batch["packets"].as_array().unwrap().iter();
+        samples = Vec::from_iter(all.map(|it| json!([it["start"], it["verdict"], it["one_in"]])));
+        samples.len() >= expected.len()
+    });
+    assert_eq!(samples, expected);
+
+    agent.stop(Signal::SIGKILL);
+    assert!(is_sampling(&agent));
+    wait_until("the program ends the sampling", || {
+        assert_eq!(program.run(&frame(1)).0, isis_lab::classifier::Xdp::Drop);
+        !is_sampling(&agent)
+    });
 }
 
 #[test]
