@@ -43,9 +43,10 @@ fn a_new_rule_shows_nothing_of_the_rule_that_had_its_slot() {
     }
     Program::from_pin(&agent.pin_dir().join("program")).repeat(&frame(1), 1000);
     add(1, "mark 1");
+    add(9, "discard");
     assert_eq!(counts(&agent)[&filter(1)], [1000, 100_000, 1000]);
     // A slot is free two changes later, and is read while it is.
-    for port in [1, 2, 3, 5, 6, 7] {
+    for port in [1, 2, 3, 5, 6, 7, 8] {
         match port {
             ..4 => delete(port),
             _ => add(port, "discard"),
