@@ -140,8 +140,11 @@ async fn serve(config_path: PathBuf, socket: Option<PathBuf>) -> anyhow::Result<
     }
     log::make_room_for_last_lines();
 
-    info!("stopping; the filter stays in force");
     notify(NotifyState::Stopping);
+    daemon.engine.tell(|engine| match engine.dataplane() {
+        Some(dataplane) => dataplane.log_stop(),
+        None => info!("stopping"),
+    });
     // The engine goes first, or it would withdraw the rules of each session that is then closed.
     daemon.engine.stop();
     let _ = engine_ended.await;

@@ -118,6 +118,7 @@ impl Dataplane {
         pace: Pace,
     ) -> Result<Outcome> {
         let started = Instant::now();
+        self.pins.mend();
         self.grace.finish()?;
         self.slots.drain_further()?;
         let mut plan = Plan::default();

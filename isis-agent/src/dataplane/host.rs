@@ -1,6 +1,7 @@
 //! What the host must offer before the programs can be loaded.
 
 use anyhow::{Result, anyhow, bail};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::utsname::uname;
 
 const OLDEST_KERNEL: (u8, u8) = (6, 1);
@@ -28,6 +29,13 @@ pub fn check_privileges() -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// The agent holds every pin open, and a million rules have 500. The usual soft limit is 1,024.
+pub fn allow_many_files() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
 }
 
 /// Blames a failure to load on the kernel's age, if that is the likely cause. Older kernels are not

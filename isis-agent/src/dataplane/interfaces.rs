@@ -1,10 +1,12 @@
 //! Keeps the program on the configured interfaces, and on no others, as they come and go.
 
 mod companions;
+mod orphans;
 mod tc;
 mod xdp;
 
 use std::collections::BTreeSet;
+use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -12,11 +14,13 @@ use tracing::{error, info, warn};
 
 use self::companions::Companions;
 pub use self::companions::{Need, PORTS};
+pub use self::orphans::reclaim;
 use self::xdp::Attachment;
 use super::network::{Link, Network};
-use super::pins::{LINK, Pins};
+use super::pins::{LINK, Pins, numbered};
 use super::program::Attachable;
 use crate::config::dataplane::Mode;
+use crate::sys::bpf_link::{self, Ends};
 
 /// Whether the XDP program runs on a configured interface, and in which mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -134,7 +138,7 @@ impl Interfaces {
             all.push(status);
         }
         self.status = all;
-        let mut released = pins.numbers(LINK)?;
+        let mut released = pins.numbers(LINK);
         released.retain(|index| !wanted.contains(index));
         for &index in &released {
             xdp::release(index, pins)?;
@@ -231,16 +235,30 @@ impl InterfaceStatus {
 /// The interfaces that a pinned link keeps our program on.
 fn attached(network: &mut Network, pins: &Pins) -> Result<Vec<Link>> {
     let mut links = Vec::new();
-    for index in pins.numbers(LINK)? {
+    for index in pins.numbers(LINK) {
         let link = network.link(index)?;
         links.extend(link.filter(|link| !link.xdp_programs.is_empty()));
     }
     Ok(links)
 }
 
+/// The link that is pinned as `stem` for the interface `index`.
+fn held_link(stem: &str, index: u32, pins: &Pins) -> Option<(OwnedFd, Ends)> {
+    let link = pins.object(&numbered(stem, index)).ok()?;
+    bpf_link::ends(link.as_fd()).map(|ends| (link, ends))
+}
+
+/// Takes that link off its interface, which may be gone, and removes its pin.
+fn remove_link(stem: &str, index: u32, pins: &Pins) -> Result<()> {
+    if let Some((link, _)) = held_link(stem, index, pins) {
+        bpf_link::detach(link.as_fd())?;
+    }
+    pins.remove(&numbered(stem, index))
+}
+
 /// Takes our programs off every interface, and removes their links' pins.
 pub fn release_all(network: &mut Network, pins: &Pins) -> Result<()> {
-    let attached = pins.numbers(LINK)?;
+    let attached = pins.numbers(LINK);
     companions::remove_all(&attached, network, pins)?;
     attached
         .into_iter()

@@ -34,6 +34,7 @@ pub use isis_ebpf::maps::RuleCounts;
 use isis_flowspec::compile::{Compiler, Edit};
 use isis_flowspec::{Rule, RuleId};
 use rustc_hash::FxHashMap;
+use tracing::{info, warn};
 
 pub(crate) use self::change::{Change, Outcome};
 use self::change::{Pace, Settings};
@@ -45,6 +46,7 @@ use self::network::Network;
 pub use self::next_hops::NextHopStatus;
 use self::next_program::NextProgram;
 use self::pins::Pins;
+pub(crate) use self::pins::WARNING_START as PIN_WARNING_START;
 use self::program::{Attachable, Object};
 pub use self::samples::{CapturedPacket, Verdict};
 use self::slots::Slots;
@@ -97,8 +99,7 @@ impl Dataplane {
     /// If privileges are missing, another agent has the pin folder, the kernel refuses the program, or
     /// an interface or the `next-program` cannot be used. The earlier run's rules then stay in force.
     pub fn open(config: &Config) -> Result<Self> {
-        host::check_privileges()?;
-        let pins = Arc::new(Pins::open(&config.pin_dir)?);
+        let pins = Arc::new(open_pins(config)?);
         let earlier = EarlierRun::read(&pins).with_context(|| start_clean(&pins))?;
         let mut dataplane = Self::load(pins, earlier, config).map_err(host::blame_old_kernel)?;
         dataplane.attach(config)?;
@@ -106,12 +107,12 @@ impl Dataplane {
         Ok(dataplane)
     }
 
-    fn load(pins: Arc<Pins>, earlier: EarlierRun, config: &Config) -> Result<Self> {
+    fn load(pins: Arc<Pins>, mut earlier: EarlierRun, config: &Config) -> Result<Self> {
         let mut grace = Grace::new().context("cannot make a BPF map")?;
         // The earlier run may have ended just after a switch.
         grace.start();
         upgrade::remove_stale_counts(&earlier, &pins)?;
-        let mut object = Object::new(&pins)?;
+        let mut object = Object::new()?;
         let mut programs = Attachable::load(&mut object, &pins)?;
         let next = config.next_program.as_deref();
         let next = next
@@ -137,6 +138,9 @@ impl Dataplane {
         );
         let slots = slots.with_context(|| start_clean(&pins))?;
         upgrade::carry_counts(&slots, &pins)?;
+        let has_record = slots.have_records()?;
+        let lost = (earlier.rules).extract_if(.., |(_, slot)| !has_record[slot.0 as usize]);
+        let lost = lost.map(|(rule, _)| Change::Put(rule)).collect();
         let mut compiler = Compiler::default();
         let inherited = earlier
             .rules
@@ -168,7 +172,7 @@ impl Dataplane {
             .next
             .iter()
             .try_for_each(|next| next.connect(&dataplane.pins))?;
-        dataplane.replace(Vec::new(), dataplane.settings.clone(), Pace::Patient)?;
+        dataplane.replace(lost, dataplane.settings.clone(), Pace::Patient)?;
         Ok(dataplane)
     }
 
@@ -215,6 +219,7 @@ impl Dataplane {
     /// # Errors
     /// If an interface or the `next-program` cannot be used. The old settings then stay.
     pub fn reconfigure(&mut self, config: &Config) -> Result<()> {
+        interfaces::reclaim(&config.interfaces, &self.pins)?;
         let open =
             |path| NextProgram::open(path, self.watcher.lock().interfaces.programs(), &self.pins);
         let next = config.next_program.as_deref().map(open).transpose()?;
@@ -311,6 +316,20 @@ impl Dataplane {
         })
     }
 
+    /// What is or was lately wrong with the pins. None of it keeps rules from being enforced.
+    pub(crate) fn pin_warnings(&self) -> Vec<String> {
+        self.pins.warnings()
+    }
+
+    /// Gives the pins a last look, and logs what becomes of the filter without the agent.
+    pub(crate) fn log_stop(&self) {
+        self.pins.mend();
+        match self.pins.why_not_lasting() {
+            Some(why) => warn!("stopping; {why}"),
+            None => info!("stopping; the filter stays in force"),
+        }
+    }
+
     /// Starts or prolongs the capture called `session`, of the packets that meet `rule` or any
     /// rule, and returns those that came since the last call. It ends by itself when calls stop.
     ///
@@ -349,15 +368,30 @@ impl Dataplane {
 /// cannot be removed.
 pub fn detach(config: &Config) -> Result<bool> {
     let exists = config.pin_dir.try_exists();
-    if !exists
-        .with_context(|| format!("cannot look at {}; run as root", config.pin_dir.display()))?
-    {
+    let shown = config.pin_dir.display();
+    let exists = exists.with_context(|| format!("cannot look at {shown}; run as root"))?;
+    if !exists && !pins::may_be_covered(&config.pin_dir) {
         return Ok(false);
     }
-    host::check_privileges()?;
-    let (pins, mut network) = (Pins::open(&config.pin_dir)?, Network::open()?);
+    let (pins, mut network) = (open_pins(config)?, Network::open()?);
+    let was_pinned = exists || pins.has(pins::PROGRAM);
     interfaces::release_all(&mut network, &pins)?;
-    pins.remove_all().map(|()| true)
+    pins.remove_all().map(|()| was_pinned)
+}
+
+/// Locks the pin folder, and gets back into it what an earlier run left out of sight.
+fn open_pins(config: &Config) -> Result<Pins> {
+    host::check_privileges()?;
+    host::allow_many_files();
+    for path in config.next_program.iter().chain([&config.pin_dir]) {
+        if path.is_relative() {
+            let path = path.display();
+            warn!(%path, "this path is taken from the working directory; write it in full");
+        }
+    }
+    let pins = Pins::open(&config.pin_dir)?;
+    interfaces::reclaim(&config.interfaces, &pins)?;
+    Ok(pins)
 }
 
 fn settings(config: &Config, next: Option<&NextProgram>) -> Settings {

@@ -105,7 +105,7 @@ pub struct NextHops {
 impl NextHops {
     /// Takes over the entries of an earlier run, whose keys its rules' records hold.
     pub fn open(pins: &Pins) -> Result<Self> {
-        let map = |name| MapData::from_pin(pins.path(name)).map(Map::HashMap);
+        let map = |name| pins.map(name).map(Map::HashMap);
         let mut this = Self {
             hops: map(NEXT_HOPS)?.try_into()?,
             tunnels: map(TUNNELS)?.try_into()?,

@@ -44,6 +44,11 @@ impl Buffers {
     }
 }
 
+/// Whether some release gives this name to the program that interfaces run.
+pub fn is_entry(name: &str) -> bool {
+    Buffers::ALL.iter().any(|buffers| buffers.entry() == name)
+}
+
 /// The embedded object.
 pub struct Object {
     loader: EbpfLoader<'static>,
@@ -52,7 +57,7 @@ pub struct Object {
 }
 
 impl Object {
-    pub fn new(pins: &Pins) -> Result<Self> {
+    pub fn new() -> Result<Self> {
         let mut parsed = aya_obj::Object::parse(OBJECT)?;
         let features = aya::features()
             .btf()
@@ -65,10 +70,6 @@ impl Object {
         let mut loader = EbpfLoader::new();
         // The program reads no kernel structure, so the kernel's own BTF need not stay in memory.
         loader.btf(None);
-        for name in pins::in_program() {
-            let in_program = if name == pins::LOGS { "AYA_LOGS" } else { name };
-            loader.map_pin_path(in_program, pins.path(name));
-        }
         Ok(Self {
             loader,
             parsed,
@@ -78,7 +79,7 @@ impl Object {
 
     /// Makes and pins whichever are missing of the maps that the loader cannot make.
     fn make_maps(&self, pins: &Pins) -> Result<()> {
-        let is_missing = |name: &str| !pins.path(name).exists();
+        let is_missing = |name: &str| !pins.has(name);
         for name in pins::SEGMENTED.into_iter().filter(|name| is_missing(name)) {
             let like = self.create_segment(name, name)?;
             let outer = RawArray::create(name, MAX_SEGMENTS, Contents::Maps(&like))?;
@@ -98,11 +99,16 @@ impl Object {
     fn load(&mut self, graphs: Option<&Graphs>, pins: &Pins) -> Result<Loaded> {
         let marks = Marks::new(graphs, pins)?;
         let linked = marks.replace_in(OBJECT);
-        let ebpf = self
-            .loader
-            .load(&bytemuck::cast_slice(&linked)[..OBJECT.len()]);
+        let ebpf = pins.lend(|folder| {
+            for name in pins::in_program() {
+                let in_program = if name == pins::LOGS { "AYA_LOGS" } else { name };
+                self.loader.map_pin_path(in_program, folder.path(name));
+            }
+            let ebpf = (self.loader).load(&bytemuck::cast_slice(&linked)[..OBJECT.len()]);
+            ebpf.context("cannot make the program's maps")
+        })?;
         Ok(Loaded {
-            ebpf: ebpf.context("cannot make the program's maps")?,
+            ebpf,
             _marks: marks,
         })
     }
@@ -201,17 +207,12 @@ impl Attachable {
 
     /// Makes the entry for `buffers` the one that is pinned, and that interfaces are to get.
     pub fn choose(&mut self, buffers: Buffers, pins: &Pins) -> Result<()> {
-        if buffers != self.buffers || !self.is_pinned(pins) {
-            pins.remove(pins::PROGRAM)?;
-            self.entry_for(buffers).pin(pins.path(pins::PROGRAM))?;
-            self.buffers = buffers;
+        let entry = self.entry_for(buffers);
+        if pins.id(pins::PROGRAM) != Some(entry.info()?.id()) {
+            pins.replace(pins::PROGRAM, entry.fd()?)?;
         }
+        self.buffers = buffers;
         Ok(())
-    }
-
-    fn is_pinned(&mut self, pins: &Pins) -> bool {
-        let pinned = aya::programs::ProgramInfo::from_pin(pins.path(pins::PROGRAM));
-        matches!((pinned, self.entry().info()), (Ok(pinned), Ok(ours)) if pinned.id() == ours.id())
     }
 
     pub fn maps(&mut self) -> &mut Ebpf {

@@ -30,7 +30,6 @@ enum State {
 
 pub struct Slots {
     pins: Arc<Pins>,
-    /// They are opened from their pins when needed: a million rules would take 500 files.
     segments: BTreeSet<u32>,
     /// By slot, up to the highest that is not free.
     states: Vec<State>,
@@ -180,7 +179,7 @@ impl Slots {
             .flat_map(|segment| SEGMENTED.map(|stem| (segment, stem)))
         {
             let name = numbered(stem, segment);
-            if !self.pins.path(&name).exists() {
+            if !self.pins.has(&name) {
                 self.pins
                     .replace(&name, &object.create_segment(stem, &name)?)?;
             }
@@ -276,7 +275,7 @@ impl Slots {
                 .unwrap_or_default();
             segment == 0 || states.iter().any(|state| *state != State::Free)
         });
-        let mut spare = self.pins.numbers(RULES)?;
+        let mut spare = self.pins.numbers(RULES);
         spare.retain(|segment| !self.segments.contains(segment));
         // Entries can be overwritten in a batch, but deleted only one by one, with a wait for each.
         self.point(&spare, |_| 0)?;
@@ -287,14 +286,23 @@ impl Slots {
 
     /// The key of the next hop in the record of each slot up to the highest in use.
     pub fn next_hops(&self) -> Result<Vec<u32>> {
-        let mut keys = vec![0; self.states.len()];
-        for (segment, keys) in self.in_segments(&mut keys) {
-            let records = self.memory::<RuleRecord>(RULES, segment)?;
+        self.of_records(|record| record.actions.next_hop)
+    }
+
+    /// For the same slots, whether there is a record. It is lost if its segment's pin was deleted.
+    pub fn have_records(&self) -> Result<Vec<bool>> {
+        self.of_records(|record| record.id != 0)
+    }
+
+    fn of_records<T: Clone + Default>(&self, part: fn(RuleRecord) -> T) -> Result<Vec<T>> {
+        let mut parts = vec![T::default(); self.states.len()];
+        for (segment, parts) in self.in_segments(&mut parts) {
+            let records = self.memory(RULES, segment)?;
             (0..)
-                .zip(keys)
-                .for_each(|(index, key)| *key = records.get(index).actions.next_hop);
+                .zip(parts)
+                .for_each(|(index, one)| *one = part(records.get(index)));
         }
-        Ok(keys)
+        Ok(parts)
     }
 
     /// The counts of every slot up to the highest in use. None is less than at the last call, be that

@@ -95,7 +95,7 @@ impl Trial {
         }
         drop(self.compiler);
         fail_point("verifier");
-        let mut object = Object::new(&self.pins)?;
+        let mut object = Object::new()?;
         Spare::load(compiled, self.settings.next, &mut object, &self.pins).map(Some)
     }
 }

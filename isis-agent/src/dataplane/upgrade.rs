@@ -26,13 +26,13 @@ pub fn remove_stale_counts(earlier: &EarlierRun, pins: &Pins) -> Result<()> {
 
 /// Whether a program of format 1 has counted here.
 pub fn is_due(pins: &Pins) -> bool {
-    COUNTERS.iter().any(|stem| pins.path(stem).exists())
+    COUNTERS.iter().any(|stem| pins.has(stem))
 }
 
 /// Lets each slot start from what that program has counted for it.
 pub fn carry_counts(slots: &Slots, pins: &Pins) -> Result<()> {
     for (kind, stem) in COUNTERS.into_iter().enumerate() {
-        for segment in pins.numbers(stem)? {
+        for segment in pins.numbers(stem) {
             let old = pins.array(&numbered(stem, segment))?.memory::<Counter>()?;
             let mut sums = vec![Counter::default(); SEGMENT_SLOTS];
             for index in 0..old.len() {
@@ -44,8 +44,11 @@ pub fn carry_counts(slots: &Slots, pins: &Pins) -> Result<()> {
     Ok(())
 }
 
+/// The maps that only format 1 has. The counters come last, since they show that the work is not done.
+pub fn old_maps() -> impl Iterator<Item = &'static str> {
+    OTHER_MAPS.into_iter().chain(COUNTERS)
+}
+
 pub fn remove_old_maps(pins: &Pins) -> Result<()> {
-    // The counters go last, since they show that the work is not done.
-    let mut stems = OTHER_MAPS.into_iter().chain(COUNTERS);
-    stems.try_for_each(|stem| pins.remove_segmented(stem))
+    old_maps().try_for_each(|stem| pins.remove_segmented(stem))
 }

@@ -1,4 +1,4 @@
-//! The thread that follows the network and drains the program's ring buffers.
+//! The thread that follows the network, looks after the pins, and drains the program's ring buffers.
 
 use std::collections::BTreeSet;
 use std::io::{PipeReader, PipeWriter};
@@ -233,6 +233,7 @@ fn watch(shared: &Mutex<Shared>, mut sources: Sources, stopped: &PipeReader) {
             false => SETTLING_TIME,
         };
         if changed || went_astray || started >= refreshed + REFRESH_INTERVAL {
+            shared.pins.mend();
             result = result.and(shared.refresh());
             refreshed = started;
             let problem = result.err().map(|error| format!("{error:#}"));

@@ -1,6 +1,7 @@
 //! The `bpf(2)` commands that aya does not offer: maps of a size chosen at run time, their memory, and
-//! detaching a link at once.
+//! pins of any kind.
 
+use std::ffi::CString;
 use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -12,6 +13,7 @@ use aya::maps::MapData;
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_attr, bpf_cmd, bpf_map_type};
 use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 pub fn zeroed() -> bpf_attr {
     // SAFETY: the union holds only integers, and the kernel wants unused fields zero.
@@ -42,7 +44,7 @@ pub unsafe fn bpf_fd(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<OwnedF
     unsafe { bpf(command, attr).map(|fd| OwnedFd::from_raw_fd(fd)) }
 }
 
-fn raw(fd: BorrowedFd) -> u32 {
+pub fn raw(fd: BorrowedFd) -> u32 {
     fd.as_raw_fd().cast_unsigned()
 }
 
@@ -54,12 +56,37 @@ pub fn load_btf(btf: &[u8]) -> io::Result<OwnedFd> {
     unsafe { bpf_fd(bpf_cmd::BPF_BTF_LOAD, &mut attr) }
 }
 
-fn open_pin(path: &Path) -> io::Result<OwnedFd> {
-    let path = std::ffi::CString::new(path.as_os_str().as_bytes())?;
+/// Whether `folder` is on a BPF file system, or would be if it were made.
+pub fn can_pin_in(folder: &Path) -> io::Result<bool> {
+    let existing = folder.ancestors().find(|path| path.exists());
+    Ok(statfs(existing.unwrap_or(Path::new(".")))?.filesystem_type() == BPF_FS_MAGIC)
+}
+
+pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
     let mut attr = zeroed();
     attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
     // SAFETY: the path is a C string.
     unsafe { bpf_fd(bpf_cmd::BPF_OBJ_GET, &mut attr) }
+}
+
+pub fn pin(object: BorrowedFd, path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let mut attr = zeroed();
+    attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+    attr.__bindgen_anon_4.bpf_fd = raw(object);
+    // SAFETY: the path is a C string.
+    unsafe { bpf(bpf_cmd::BPF_OBJ_PIN, &mut attr) }.map(drop)
+}
+
+/// The start of what the kernel says of a map, a program or a link. Its type and its ID come first.
+pub fn info_words(object: BorrowedFd) -> io::Result<[u32; 5]> {
+    let (mut attr, mut words) = (zeroed(), [0; 5]);
+    attr.info.bpf_fd = raw(object);
+    attr.info.info = words.as_mut_ptr() as u64;
+    attr.info.info_len = size_of_val(&words) as u32;
+    // SAFETY: the buffer has that length, and its zeros ask for no more.
+    unsafe { bpf(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr) }.map(|_| words)
 }
 
 /// What is pinned at `path`, as the kernel names it: `bpf-prog`, `bpf-map` or `bpf_link`.
@@ -67,15 +94,6 @@ pub fn pinned_kind(path: &Path) -> Option<String> {
     let object = open_pin(path).ok()?;
     let name = std::fs::read_link(format!("/proc/thread-self/fd/{}", raw(object.as_fd()))).ok()?;
     Some(name.to_str()?.strip_prefix("anon_inode:")?.to_owned())
-}
-
-/// Detaches the link pinned at `path` now. Removing the pin alone does so only some time later.
-pub fn detach_link(path: &Path) -> io::Result<()> {
-    let link = open_pin(path)?;
-    let mut attr = zeroed();
-    attr.link_detach.link_fd = raw(link.as_fd());
-    // SAFETY: the command takes no pointer.
-    unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &mut attr) }.map(drop)
 }
 
 /// What an array holds.
@@ -135,11 +153,7 @@ impl RawArray {
         Self::new(MapData::from_fd(fd).map_err(io::Error::other)?)
     }
 
-    pub fn from_pin(path: &Path) -> io::Result<Self> {
-        Self::new(MapData::from_pin(path).map_err(io::Error::other)?)
-    }
-
-    fn new(map: MapData) -> io::Result<Self> {
+    pub fn new(map: MapData) -> io::Result<Self> {
         use aya::maps::MapType::{Array, ArrayOfMaps, PerCpuArray, ProgramArray};
         let info = map.info().map_err(io::Error::other)?;
         let size = info.value_size() as usize;
@@ -153,10 +167,6 @@ impl RawArray {
             element_size,
             entries: info.max_entries() as usize,
         })
-    }
-
-    pub fn pin(&self, path: &Path) -> io::Result<()> {
-        self.map.pin(path).map_err(io::Error::other)
     }
 
     pub fn element_size(&self) -> usize {
@@ -267,6 +277,12 @@ impl RawArray {
     }
 }
 
+impl AsFd for RawArray {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.map.fd().as_fd()
+    }
+}
+
 /// An array's values, which programs may be using. Each method panics past the end.
 pub struct Memory<T> {
     mapping: MmapRaw,
@@ -321,10 +337,9 @@ impl<T: Pod> Memory<T> {
     }
 }
 
-/// The kernel memory of the map that is pinned at `path`.
-pub fn locked_bytes(path: &Path) -> Option<usize> {
-    let map = MapData::from_pin(path).ok()?;
-    let info = format!("/proc/thread-self/fdinfo/{}", raw(map.fd().as_fd()));
+/// The kernel memory of a map.
+pub fn locked_bytes(map: BorrowedFd) -> Option<usize> {
+    let info = format!("/proc/thread-self/fdinfo/{}", raw(map));
     let info = std::fs::read_to_string(info).ok()?;
     let bytes = info.lines().find_map(|line| line.strip_prefix("memlock:"));
     bytes?.trim().parse().ok()

@@ -41,7 +41,7 @@ fn log(panic: &PanicHookInfo<'_>) {
         location = panic.location().map(ToString::to_string),
         panic = panic.payload_as_str(),
         backtrace = is_captured.then(|| backtrace.to_string()),
-        "internal error; exiting, and the installed rules stay in force"
+        "internal error; exiting, and leaving the pins as they are"
     );
 }
 

@@ -15,7 +15,7 @@ pub struct Usage {
     pub descriptors: u64,
     /// Descriptors and pins of programs, maps and links: nothing else keeps one alive.
     pub bpf_handles: u64,
-    /// Of the rules' slots. Each has two of those pins, and stays while one of its rules does.
+    /// Of the rules' slots. Each has two pins and two descriptors, and stays while one of its rules does.
     pub segments: u64,
     pub map_bytes: u64,
 }
@@ -43,8 +43,8 @@ impl Usage {
 
     /// The allocator keeps some of what was freed, and a map's size goes up in steps.
     pub fn is_back_at(&self, before: &Self) -> bool {
-        self.descriptors <= before.descriptors
-            && self.bpf_handles - 2 * self.segments <= before.bpf_handles - 2 * before.segments
+        self.descriptors - 2 * self.segments <= before.descriptors - 2 * before.segments
+            && self.bpf_handles - 4 * self.segments <= before.bpf_handles - 4 * before.segments
             && self.segments <= 2 * before.segments
             && self.map_bytes <= 2 * before.map_bytes
             && self.kibibytes <= 2 * before.kibibytes

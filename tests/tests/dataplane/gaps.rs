@@ -15,11 +15,11 @@ use crate::{Edge, patched_binary, set_first_argument};
 
 const VICTIM: &str = "203.0.113.7";
 /// It matches the attack in every test, and is never changed.
-const STANDING: &str = "match destination 203.0.113.7/32 destination-port ==666";
+pub const STANDING: &str = "match destination 203.0.113.7/32 destination-port ==666";
 
 /// Runs `work` while attack packets go to port 666 and honest ones to port 80. `work` is given a
 /// function that waits for more traffic. Returns how many attack packets were sent.
-fn under_traffic(edge: &Edge, work: impl FnOnce(&dyn Fn())) -> u64 {
+pub fn under_traffic(edge: &Edge, work: impl FnOnce(&dyn Fn())) -> u64 {
     /// Few enough for the link's queue, so that only the XDP program can lose one.
     const BURST: u64 = 16;
     let sender = edge

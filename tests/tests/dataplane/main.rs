@@ -10,6 +10,7 @@ mod gaps;
 mod interfaces;
 mod next_program;
 mod parsing;
+mod pins;
 mod rates;
 mod readings;
 mod refusals;

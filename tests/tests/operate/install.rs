@@ -92,6 +92,11 @@ fn live_with(package: &mut Command) {
     let is_filtered = || !edge.inside.link("wan")["xdp"].is_null();
     machine.run("systemctl stop isis-agent");
     assert!(is_filtered());
+    let log = machine.run("cat /run/agent.log");
+    assert!(
+        log.contains("the filter stays in force") && !log.contains("pin-dir"),
+        "{log}"
+    );
     machine.run("systemctl start isis-agent; dpkg --remove isis-agent");
     wait_until("the filter is gone", || !is_filtered());
     machine.run(

@@ -11,9 +11,9 @@ use isis_ebpf::redirect::{Port, port};
 use rtnetlink::packet_route::link::InfoKind;
 use tracing::{error, info};
 
-use super::tc::{self, COMPANION, Hook};
+use super::tc::Hook;
 use crate::dataplane::network::{Link, Network};
-use crate::dataplane::pins::Pins;
+use crate::dataplane::pins::{COMPANION, Pins};
 
 /// The map of the interfaces on which the program sees packets.
 pub const PORTS: &str = "ports";
@@ -70,7 +70,7 @@ impl Companions {
         for link in attached {
             sites.insert(link.index, Site::of(link, network)?);
         }
-        let mut gone = BTreeSet::from_iter(pins.numbers(COMPANION)?);
+        let mut gone = BTreeSet::from_iter(pins.numbers(COMPANION));
         gone.extend(released);
         for index in self.ports.keys().collect::<Result<Vec<_>, _>>()? {
             if sites.values().any(|site| site.ports.contains(&index)) {
@@ -212,7 +212,7 @@ fn caller_on(index: u32, network: &mut Network) -> Result<Option<Link>> {
 }
 
 fn open_ports(pins: &Pins) -> Result<HashMap<MapData, u32, [u32; 2]>> {
-    Ok(Map::HashMap(MapData::from_pin(pins.path(PORTS))?).try_into()?)
+    Ok(Map::HashMap(pins.map(PORTS)?).try_into()?)
 }
 
 /// Takes the companion off an interface, which may be gone.
@@ -224,13 +224,13 @@ fn remove(index: u32, network: &mut Network, pins: &Pins) -> Result<()> {
             pins,
         }
         .remove(),
-        None => tc::remove_link(index, pins),
+        None => super::remove_link(COMPANION, index, pins),
     }
 }
 
 /// Takes the companion off the `attached` interfaces and off any other that has it.
 pub fn remove_all(attached: &[u32], network: &mut Network, pins: &Pins) -> Result<()> {
-    let mut all = BTreeSet::from_iter(pins.numbers(COMPANION)?);
+    let mut all = BTreeSet::from_iter(pins.numbers(COMPANION));
     all.extend(attached);
     // Release 0.1.0 has no such map.
     if let Ok(ports) = open_ports(pins) {

@@ -5,19 +5,20 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::os::fd::AsFd;
 
 use anyhow::{Result, anyhow};
-use aya::programs::links::{FdLink, Link as _, LinkOrder, PinnedLink};
+use aya::programs::links::Link as _;
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
 use aya::programs::{SchedClassifier, TcAttachType};
 use aya_obj::generated::{bpf_attach_type, bpf_cmd};
 
+use super::{held_link, remove_link};
 use crate::dataplane::network::{Link, Network};
-use crate::dataplane::pins::{Pins, numbered};
-use crate::sys::bpf::{bpf, detach_link, zeroed};
+use crate::dataplane::pins::{COMPANION, Pins, numbered};
+use crate::sys::bpf::{bpf, zeroed};
+use crate::sys::bpf_link::{self, Place};
 
-/// With an interface's index after it: the pin of a tcx link.
-pub const COMPANION: &str = "companion";
 /// Our TC filter takes the first of these priorities that no TC filter of another kind holds.
 const PRIORITIES: RangeInclusive<u16> = 1..=4;
 /// The handle that marks a TC filter as ours.
@@ -35,7 +36,7 @@ pub struct Hook<'a> {
 impl Hook<'_> {
     /// Whether this run or an earlier one has put a companion there.
     pub fn has_companion(&mut self) -> bool {
-        self.pins.path(&self.pin_name()).exists() || self.priority().is_some()
+        self.pins.has(&self.pin_name()) || self.priority().is_some()
     }
 
     /// Makes sure of `program`, whose ID is `id`. `is_new` says that a companion which is there
@@ -62,25 +63,19 @@ impl Hook<'_> {
 
     pub fn remove(&mut self) -> Result<()> {
         self.remove_filter();
-        remove_link(self.link.index, self.pins)
+        remove_link(COMPANION, self.link.index, self.pins)
     }
 
-    fn put_first(&self, program: &mut SchedClassifier, first: Option<u32>) -> Result<()> {
-        let pin = self.pins.path(&self.pin_name());
-        let earlier = PinnedLink::from_pin(&pin).ok().map(FdLink::from);
-        let is_first = |link: &FdLink| link.info().ok().map(|info| info.program_id()) == first;
-        if let Some(earlier) = earlier.filter(is_first) {
-            let id = program.attach_to_link(earlier.try_into()?)?;
-            // The pin keeps it attached.
-            drop(program.take_link(id)?);
-            return Ok(());
+    fn put_first(&self, program: &SchedClassifier, first: Option<u32>) -> Result<()> {
+        let (program, index) = (program.fd()?.as_fd(), self.link.index);
+        let earlier = held_link(COMPANION, index, self.pins);
+        if let Some((earlier, _)) = earlier.filter(|(_, ends)| Some(ends.program) == first) {
+            return Ok(bpf_link::update(earlier.as_fd(), program)?);
         }
         // A link cannot be moved, and a program cannot be there twice.
-        remove_link(self.link.index, self.pins)?;
-        let options = TcAttachOptions::TcxOrder(LinkOrder::first());
-        let id = program.attach_with_options(&self.link.name, TcAttachType::Ingress, options)?;
-        FdLink::try_from(program.take_link(id)?)?.pin(pin)?;
-        Ok(())
+        remove_link(COMPANION, index, self.pins)?;
+        let link = bpf_link::attach(program, index, Place::FirstTcx)?;
+        self.pins.replace(&self.pin_name(), &link)
     }
 
     fn add_filter(&self, program: &mut SchedClassifier) -> Result<()> {
@@ -125,15 +120,6 @@ impl Hook<'_> {
 
     fn pin_name(&self) -> String {
         numbered(COMPANION, self.link.index)
-    }
-}
-
-/// Takes a tcx link off an interface, which may be gone, and removes its pin.
-pub fn remove_link(index: u32, pins: &Pins) -> Result<()> {
-    let name = numbered(COMPANION, index);
-    match detach_link(&pins.path(&name)) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
-        _ => pins.remove(&name),
     }
 }
 

@@ -3,20 +3,17 @@
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail};
-use aya::programs::links::{FdLink, PinnedLink};
-use aya::programs::{Xdp, XdpMode, loaded_programs};
+use aya::programs::{Xdp, loaded_programs};
 use rtnetlink::packet_route::link::InfoKind;
 use tracing::warn;
 
-use super::InterfaceState;
+use super::{InterfaceState, held_link, remove_link};
 use crate::config::dataplane::Mode;
 use crate::dataplane::network::{Link, Network};
-use crate::dataplane::pins::{LINK, Pins, numbered};
-use crate::sys::bpf::detach_link;
+use crate::dataplane::pins::{LINK, Pins, REFUSAL, numbered};
+use crate::dataplane::program::is_entry;
+use crate::sys::bpf_link::{self, Place};
 
-/// With an interface's index after it: a symbolic link whose text is why its driver refused native
-/// XDP. A BPF file system holds no plain files.
-const REFUSAL: &str = "refusal";
 /// The kernel's words for a driver that no setting will help.
 const NO_SUPPORT: &str = "Underlying driver does not support XDP in native mode";
 
@@ -47,31 +44,22 @@ impl Attachment<'_> {
 
         // The pin may hold a link of an earlier run or of the other mode. It counts only if its
         // program is on this interface.
-        let pin = self.pins.path(&numbered(LINK, *index));
-        let ours = PinnedLink::from_pin(&pin).ok().map(FdLink::from);
-        let ours = ours.filter(|ours| {
-            ours.info()
-                .is_ok_and(|info| self.link.xdp_programs.contains(&info.program_id()))
-        });
+        let ours = held_link(LINK, *index, self.pins);
+        let ours = ours.filter(|(_, ends)| self.link.xdp_programs.contains(&ends.program));
         match (ours, self.link.xdp_programs.first()) {
-            (Some(ours), _) if mode_fits => {
-                let id = self.program.attach_to_link(ours.try_into()?)?;
-                // The pin keeps it attached.
-                drop(self.program.take_link(id)?);
+            (Some((ours, _)), _) if mode_fits => {
+                bpf_link::update(ours.as_fd(), self.program.fd()?.as_fd())
+                    .with_context(|| format!("cannot replace the XDP program on {name}"))?;
                 Ok(current)
             }
-            (Some(_), _) => {
+            (Some((ours, _)), _) => {
                 // The kernel does not even ask the driver while the other mode runs, so this leaves
                 // a short gap.
-                detach_link(&pin)?;
+                bpf_link::detach(ours.as_fd())?;
                 self.attach(mode)
                     .inspect_err(|_| drop(self.attach(old_mode)))
             }
-            (None, Some(&other)) => bail!(
-                "{name} already runs the XDP program {}, which isis-agent will not replace: remove \
-                 it, or take {name} out of `interfaces` and have it tail-call the pinned `program`",
-                describe(other)
-            ),
+            (None, Some(&other)) => bail!(occupied(name, other)),
             (None, None) => self.attach(mode),
         }
     }
@@ -104,11 +92,10 @@ impl Attachment<'_> {
                 reason => reason,
             },
         };
-        let id = (self.program)
-            .attach_to_if_index(self.link.index, XdpMode::Skb)
+        let program = self.program.fd()?.as_fd();
+        let link = bpf_link::attach(program, self.link.index, Place::GenericXdp)
             .with_context(|| format!("cannot attach the XDP program to {name}"))?;
-        let link = self.program.take_link(id)?.try_into()?;
-        self.pin(link)?;
+        self.pins.replace(&numbered(LINK, self.link.index), &link)?;
         if let Some(reason) = &refusal {
             warn!(
                 interface = name,
@@ -121,40 +108,23 @@ impl Attachment<'_> {
 
     /// Gives the driver's reason if it refuses.
     fn attach_natively(&mut self) -> Result<Option<String>> {
-        let index = self.link.index;
-        match self.program.attach_to_if_index(index, XdpMode::Driver) {
-            Ok(id) => {
-                let link = self.program.take_link(id)?.try_into()?;
-                self.pin(link).map(|()| None)
-            }
+        let (program, index) = (self.program.fd()?.as_fd(), self.link.index);
+        match bpf_link::attach(program, index, Place::NativeXdp) {
+            Ok(link) => (self.pins.replace(&numbered(LINK, index), &link)).map(|()| None),
             Err(error) => {
-                let words = self
-                    .network
-                    .native_refusal(index, self.program.fd()?.as_fd());
+                let words = self.network.native_refusal(index, program);
                 let words = words.filter(|words| !words.is_empty());
-                Ok(words.or_else(|| {
-                    let code = anyhow::Error::from(error).root_cause().to_string();
-                    Some(format!("{code}; the kernel's log may say more"))
-                }))
+                Ok(words.or_else(|| Some(format!("{error}; the kernel's log may say more"))))
             }
         }
     }
 
-    fn pin(&self, link: FdLink) -> Result<()> {
-        let name = numbered(LINK, self.link.index);
-        self.pins.remove(&name)?;
-        link.pin(self.pins.path(&name))?;
-        Ok(())
-    }
-
     fn note(&self, refusal: Option<String>) -> Result<()> {
         let name = numbered(REFUSAL, self.link.index);
-        self.pins.remove(&name)?;
-        let Some(reason) = refusal else {
-            return Ok(());
-        };
-        std::os::unix::fs::symlink(reason, self.pins.path(&name))
-            .with_context(|| format!("cannot make {name} in the pin folder"))
+        match refusal {
+            Some(reason) => self.pins.replace_note(&name, &reason),
+            None => self.pins.remove(&name),
+        }
     }
 }
 
@@ -164,8 +134,7 @@ pub fn refusal(link: &Link, pins: &Pins) -> Option<String> {
     if let Some(Bridge | IpVlan | MacVlan | Vlan | Vxlan) = link.kind {
         return Some(NO_SUPPORT.into());
     }
-    let text = std::fs::read_link(pins.path(&numbered(REFUSAL, link.index))).ok()?;
-    Some(text.to_string_lossy().into_owned())
+    pins.note(&numbered(REFUSAL, link.index))
 }
 
 /// What `show status` says of an interface that has fallen back to generic mode.
@@ -182,19 +151,33 @@ pub fn fallback_warning(link: &Link, pins: &Pins) -> Option<String> {
 
 /// Takes the program off an interface, which may be gone, and removes its pins.
 pub fn release(index: u32, pins: &Pins) -> Result<()> {
-    let pin = numbered(LINK, index);
-    detach_link(&pins.path(&pin)).context("cannot detach the XDP program")?;
     pins.remove(&numbered(REFUSAL, index))?;
-    pins.remove(&pin)
+    remove_link(LINK, index, pins).context("cannot detach the XDP program")
 }
 
-fn describe(program_id: u32) -> String {
+/// What to tell someone whose `interface` runs a program that is not ours.
+fn occupied(interface: &str, id: u32) -> String {
     // Reading another's name needs CAP_SYS_ADMIN, which the agent may not have.
-    let info = loaded_programs()
-        .map_while(Result::ok)
-        .find(|info| info.id() == program_id);
-    match info.as_ref().and_then(|info| info.name_as_str()) {
-        Some(name) => format!("{} (ID {program_id})", name.escape_debug()),
-        None => format!("with ID {program_id} (see `bpftool prog show id {program_id}`)"),
-    }
+    let info = loaded_programs().flatten().find(|info| info.id() == id);
+    let name = info.as_ref().and_then(|info| info.name_as_str());
+    let program = match name {
+        Some(name) => format!("{} (ID {id})", name.escape_debug()),
+        None => format!("with ID {id} (see `bpftool prog show id {id}`)"),
+    };
+    let usual = format!(
+        "remove it, or take {interface} out of `interfaces` and have it tail-call the pinned \
+         `program`"
+    );
+    let advice = match name {
+        Some(name) if is_entry(name) => "stop the other isis-agent that is using it".into(),
+        Some(_) => usual,
+        None => format!(
+            "{usual}. If it is this agent's own, and pin-dir was covered or moved, run the agent \
+             once with CAP_SYS_ADMIN, so that it can take it over"
+        ),
+    };
+    format!(
+        "{interface} already runs the XDP program {program}, which isis-agent will not replace: \
+         {advice}"
+    )
 }

@@ -42,7 +42,7 @@ impl EarlierRun {
     pub fn read(pins: &Pins) -> Result<Self> {
         let mut earlier = Self::default();
         for name in [pins::MANIFEST, pins::NEXT_MANIFEST] {
-            if pins.path(name).exists() {
+            if pins.has(name) {
                 let map = pins.array(name)?;
                 let mut bytes = vec![0_u8; map.element_size()];
                 map.read(0, &mut bytes)?;
