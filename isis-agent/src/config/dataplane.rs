@@ -1,12 +1,14 @@
 //! The `[dataplane]` section of the configuration.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use isis_flowspec::compile::Policy;
 use isis_flowspec::{Filter, text};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+
+use crate::sys::bpf::can_pin_in;
 
 /// `IFNAMSIZ`, less the final zero.
 const MAX_NAME: usize = 15;
@@ -63,6 +65,24 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Makes the paths relative to `folder`, that of the file. Released agents took them from the
+    /// working directory, so a path that fits better there stays as it is written.
+    pub(super) fn resolve_paths(&mut self, folder: &Path) {
+        fn resolve<T: Ord>(path: &mut PathBuf, folder: &Path, fitness: impl Fn(&Path) -> T) {
+            let beside_file = folder.join(&path);
+            if fitness(&beside_file) >= fitness(path) {
+                *path = beside_file;
+            }
+        }
+        resolve(&mut self.pin_dir, folder, |pin_dir| {
+            let can_pin = can_pin_in(pin_dir).unwrap_or(false);
+            (can_pin, pin_dir.join("manifest").exists())
+        });
+        if let Some(pin) = &mut self.next_program {
+            resolve(pin, folder, Path::exists);
+        }
+    }
+
     /// The settings that are compiled together with the rules.
     pub fn policy(&self) -> Policy {
         Policy {

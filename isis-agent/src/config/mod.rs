@@ -140,6 +140,9 @@ impl Config {
         }
         top.flowspec.check(document);
         top.flowspec.rules_file = top.flowspec.rules_file.map(|file| folder.join(file));
+        if let Some(dataplane) = &mut top.dataplane {
+            dataplane.resolve_paths(folder);
+        }
         let redirects = |target| top.bgp.as_ref()?.redirects().address(target);
         let lists = list::load(top.list, folder, &redirects, document);
         let socket = folder.join(top.socket.unwrap_or(DEFAULT_SOCKET.into()));
