@@ -9,6 +9,7 @@ pub mod metrics;
 mod reload;
 mod requests;
 mod state_dir;
+pub(crate) mod warnings;
 
 use std::convert::Infallible;
 use std::path::PathBuf;

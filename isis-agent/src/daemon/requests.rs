@@ -13,7 +13,7 @@ use crate::bgp;
 use crate::config::Config;
 use crate::config::error::bad_input;
 use crate::daemon::control::{Content, Extension, GuardRails, Incoming, Load, Request, Responder};
-use crate::daemon::metrics;
+use crate::daemon::{metrics, warnings};
 use crate::dataplane::Dataplane;
 use crate::isis;
 use crate::rules::engine::{self, Command, RuleList};
@@ -112,8 +112,9 @@ impl Daemon {
             self.bgp.sessions(),
             self.started.elapsed(),
         );
-        self.engine.ask(move |engine| {
+        let mut status = self.engine.ask(move |engine| {
             let (rules, rules_digest) = engine.states();
+            let of_pins = engine.dataplane().map(Dataplane::pin_warnings);
             Status {
                 version: env!("CARGO_PKG_VERSION").into(),
                 uptime: uptime.as_secs(),
@@ -121,14 +122,16 @@ impl Daemon {
                 rules,
                 inherited: engine.inherited(),
                 undecided: engine.undecided(),
-                warnings: engine.warnings(),
+                warnings: [engine.warnings(), of_pins.unwrap_or_default()].concat(),
                 dataplane: engine.dataplane().map(|dataplane| dataplane.status()),
                 bgp,
                 lists: engine.list_statuses(),
                 rules_digest,
                 log_lines_dropped: crate::sys::log::dropped(),
             }
-        })
+        })?;
+        status.warnings = warnings::all(&status);
+        Ok(status)
     }
 
     fn counters(&self) -> anyhow::Result<Counters> {

@@ -27,7 +27,7 @@ pub struct Status {
     /// Changes of rules that wait for the compiler or the kernel's verifier, and have no state yet.
     #[serde(default)]
     pub undecided: usize,
-    /// What is wrong with the store, the install or the room for rules.
+    /// Everything that needs attention, one line for each.
     pub warnings: Vec<String>,
     /// `None` on a node without `[dataplane]`.
     pub dataplane: Option<dataplane::Status>,

@@ -129,6 +129,40 @@ fn metrics_tell_the_truth_and_pass_promtool() {
 }
 
 #[test]
+fn the_text_the_json_and_the_health_check_give_the_same_warnings() {
+    let (edge, core) = (Edge::new(), Namespace::new());
+    edge.join(&core);
+    let bgp = "[bgp]\nlisten = '127.0.0.1'\nasn = 1\nrouter-id = '10.0.0.1'\n\
+               [[bgp.peer]]\naddress = '127.0.0.2'\nasn = 2\n";
+    let list = "[[list]]\nfile = '/absent/list'\n";
+    let config = format!("{NET}{LINK}{DATAPLANE}{bgp}{list}{METRICS}");
+    let agent = Agent::start(&edge.inside, &config);
+    agent.cli("rule add --local match port 9 then redirect 198.51.100.1");
+    std::fs::remove_file(agent.pin_dir().join("totals")).unwrap();
+    edge.inside.ip("link set wan down");
+    edge.inside.ip("link set wan name renamed");
+
+    let faults = ["no IS-IS adjacency", "wan: there is no such", "redirect to"];
+    let others = ["pin-dir", "the list /absent/list", "BGP peer 127.0.0.2"];
+    let json = || -> Vec<String> {
+        serde_json::from_value(agent.show("status")["warnings"].take()).unwrap()
+    };
+    let mut warnings = Vec::new();
+    wait_until("the JSON has every warning, and the text the same", || {
+        warnings = json();
+        let text = agent.cli("show status");
+        let text = text.lines().filter_map(|line| line.strip_prefix("Warning"));
+        let is_there = |start: &&str| warnings.iter().any(|line| line.starts_with(start));
+        faults.iter().chain(&others).all(is_there) && text.map(str::trim).eq(&warnings)
+    });
+    warnings.retain(|line| faults.iter().any(|start| line.starts_with(start)));
+    assert_eq!(
+        get(&edge.inside, "/health"),
+        (503, warnings.join("\n") + "\n")
+    );
+}
+
+#[test]
 fn the_example_alerts_pass_promtool_and_fire() {
     let promtool = |action, file| {
         stdout_of(

@@ -15,7 +15,7 @@ use super::format::{age, amount, bars, fit};
 use super::sampler::{Order, RuleLine, Snapshot, TREND, Verdicts};
 use super::{Page, View, pages};
 use crate::bgp::SessionState;
-use crate::daemon::metrics::health;
+use crate::daemon::warnings;
 
 /// From here on there is room for trends.
 const WIDE: u16 = 120;
@@ -113,7 +113,7 @@ fn title(snapshot: &Snapshot) -> Line<'static> {
 fn alarm(view: &View) -> Option<Line<'static>> {
     let text = match &view.failure {
         Some(failure) => format!("Out of date: {failure}"),
-        None => health::problems(&view.snapshot.status).join("; "),
+        None => warnings::faults(&view.snapshot.status).join("; "),
     };
     (!text.is_empty()).then(|| Line::from(printable(&text)).white().on_red())
 }

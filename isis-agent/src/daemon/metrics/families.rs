@@ -8,8 +8,9 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::{Sample, health};
+use super::Sample;
 use crate::bgp::{SessionState, SessionStatus};
+use crate::daemon::warnings;
 use crate::dataplane::{self, Totals};
 use crate::rules::snapshot::{ListStatus, RuleRow, RuleState};
 
@@ -39,7 +40,7 @@ impl Collector for Sample {
             "Time since the agent started.",
             status.uptime as f64,
         )?;
-        let healthy = health::problems(status).is_empty();
+        let healthy = warnings::faults(status).is_empty();
         page.gauge(
             "healthy",
             "Whether the health route answers 200.",

@@ -1,7 +1,6 @@
 //! Prometheus metrics and the health route.
 
 mod families;
-pub(crate) mod health;
 mod http;
 
 use std::collections::VecDeque;
@@ -12,6 +11,7 @@ use anyhow::Context;
 use tokio::sync::{mpsc, oneshot};
 
 pub use crate::config::metrics::Config;
+use crate::daemon::warnings;
 use crate::rules::snapshot::{Counters, RuleRow, Status};
 use crate::sys::listener::Listener;
 use crate::sys::supervision::fail_point;
@@ -42,7 +42,7 @@ struct Pages {
 impl Pages {
     fn of(sample: Sample) -> anyhow::Result<Self> {
         Ok(Self {
-            problems: health::problems(&sample.status),
+            problems: warnings::faults(&sample.status),
             metrics: families::encode(sample)?.into(),
         })
     }

@@ -38,13 +38,5 @@ impl Summary {
             String::new()
         };
         self.line("BGP peer", format!("{address} (AS {asn}): {state} for {time}, accepted {accepted}, refused {refused}{held}"));
-        if *state != bgp::SessionState::Established {
-            self.warnings.extend(
-                session
-                    .last_error
-                    .iter()
-                    .map(|error| format!("BGP peer {address}: {error}")),
-            );
-        }
     }
 }

@@ -25,12 +25,6 @@ impl Summary {
                 "XDP",
                 format!("{}: {}", interface.name, interface.state.name()),
             );
-            let is_missing = interface.state == dataplane::InterfaceState::Missing;
-            let missing =
-                is_missing.then_some("there is no such interface, so nothing is filtered there");
-            let problem = interface.problem.as_deref().or(missing);
-            self.warnings
-                .extend(problem.map(|problem| format!("{}: {problem}", interface.name)));
         }
         for hop in &dataplane.next_hops {
             let way = match (&hop.interface, hop.via) {
@@ -42,11 +36,6 @@ impl Summary {
             let tunnel = hop.gre_source.filter(|_| hop.resolved);
             let tunnel = tunnel.map_or(String::new(), |source| format!(", in GRE from {source}"));
             self.line("Redirect", format!("{}: {way}{tunnel}", hop.target));
-            self.warnings.extend(
-                hop.problem
-                    .iter()
-                    .map(|problem| format!("redirect to {}: {problem}", hop.target)),
-            );
         }
     }
 }

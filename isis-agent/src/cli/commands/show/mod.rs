@@ -13,6 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::daemon::control::{Client, Request};
+use crate::daemon::warnings;
 use crate::rules::snapshot::Status;
 
 #[derive(clap::Args)]
@@ -51,7 +52,7 @@ pub fn run(Args { json, subject }: Args, client: &Client) -> anyhow::Result<()> 
             isis::neighbors(neighbors, out)?;
             let problems = status.iter().flat_map(|status| &status.isis.problems);
             problems
-                .map(problem)
+                .map(warnings::of_isis)
                 .try_for_each(|problem| writeln!(out, "Warning: {}", printable(&problem)))
         }),
         Subject::Database => show.print(Request::Database, isis::database),
@@ -89,20 +90,6 @@ impl Show<'_> {
         }
         Ok(out.flush()?)
     }
-}
-
-fn problem(problem: &isis_proto::ProblemStatus) -> String {
-    let place = problem
-        .interface
-        .as_ref()
-        .map(|name| format!("{name}: "))
-        .unwrap_or_default();
-    format!(
-        "{place}{} ({}x, last {} ago)",
-        problem.message,
-        problem.count,
-        span(problem.seconds_ago)
-    )
 }
 
 /// The two largest units of a time, as in `3h 5m`.

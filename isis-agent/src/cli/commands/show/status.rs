@@ -7,19 +7,20 @@ use isis_proto::{InterfaceStatus, LevelStatus};
 
 use super::{flags, list, span, word};
 use crate::cli::commands::table::Table;
+use crate::daemon::warnings;
 use crate::dataplane;
 use crate::rules::snapshot::{Counters, Status};
 
 /// Labelled lines, and then everything that needs attention.
 pub(super) struct Summary {
     lines: Table,
-    pub warnings: Vec<String>,
 }
 
 pub fn status(status: Status, out: &mut dyn Write) -> io::Result<()> {
+    // An older daemon leaves some out of its list.
+    let warnings = warnings::all(&status);
     let mut summary = Summary {
         lines: Table::new(&["", ""]),
-        warnings: status.warnings,
     };
     summary.line(
         "Version",
@@ -61,7 +62,7 @@ pub fn status(status: Status, out: &mut dyn Write) -> io::Result<()> {
         .iter()
         .for_each(|session| summary.session(session));
 
-    for warning in std::mem::take(&mut summary.warnings) {
+    for warning in warnings {
         summary.line("Warning", warning);
     }
     summary.lines.write(out)
@@ -87,8 +88,6 @@ impl Summary {
         isis.interfaces
             .iter()
             .for_each(|interface| self.interface(interface));
-        self.warnings
-            .extend(isis.problems.iter().map(super::problem));
     }
 
     fn level(&mut self, level: &LevelStatus) {
