@@ -11,7 +11,7 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 
 use super::folder::{Content, Folder};
-use super::{MANIFEST, Pins, State};
+use super::{LINK, MANIFEST, Pins, State};
 use crate::sys::bpf_link::{self, Ends};
 use crate::sys::mounts;
 
@@ -31,10 +31,13 @@ impl Pins {
             };
             let mut found = State::new(Arc::new(folder));
             self.hold_all(&mut found)?;
-            let mut links = found.held.values().filter_map(|pin| match &pin.content {
-                Content::Object(object) => bpf_link::ends(object.as_fd()),
-                Content::Note(_) => None,
-            });
+            let mut links = found
+                .held
+                .iter()
+                .filter_map(|(name, pin)| match &pin.content {
+                    Content::Object(link) if name.starts_with(LINK) => bpf_link::ends(link.as_fd()),
+                    _ => None,
+                });
             if links.any(&mut is_ours) {
                 *self.state() = found;
                 self.mend();

@@ -27,12 +27,11 @@ pub fn is_private(folder: &Folder) -> bool {
 /// In a container the host's processes cannot be seen, and a plain bind mount looks like a new one.
 /// But a file system that was there before the container's `/proc` is not of its making.
 fn is_older_than_container(root: &Path) -> bool {
-    let is_contained = namespace("self", "pid").is_some_and(|ours| ours != FIRST_PID_NAMESPACE);
     let age = |path: &Path| {
         let root = fs::metadata(path).ok()?;
         Some(root.accessed().ok()?.min(root.modified().ok()?))
     };
-    is_contained && (age(root).zip(age("/proc".as_ref()))).is_some_and(|(it, proc)| it < proc)
+    is_contained() && (age(root).zip(age("/proc".as_ref()))).is_some_and(|(it, proc)| it < proc)
 }
 
 /// Whether a process has the file system mounted, other than the agent and its wrappers.
@@ -55,7 +54,7 @@ fn is_kept_by_another(device: u64) -> bool {
 }
 
 /// A wrapper, such as a shell or a container's init, only waits for the agent and ends with it. It
-/// is an ancestor with one thread, in the same mount namespace.
+/// is an ancestor with one thread, in the same mount namespace, other than the host's init.
 fn agent_and_wrappers() -> Vec<String> {
     let field = |process: &str, name: &str| {
         let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
@@ -64,10 +63,14 @@ fn agent_and_wrappers() -> Vec<String> {
     };
     let ours = namespace("thread-self", "mnt");
     let wrapper = |child: &String| {
-        let parent = field(child, "PPid:")?;
+        let parent = field(child, "PPid:").filter(|parent| parent != "1" || is_contained())?;
         (field(&parent, "Threads:")? == "1" && namespace(&parent, "mnt") == ours).then_some(parent)
     };
     std::iter::successors(field("self", "Pid:"), wrapper).collect()
+}
+
+fn is_contained() -> bool {
+    namespace("self", "pid").is_some_and(|ours| ours != FIRST_PID_NAMESPACE)
 }
 
 fn namespace(process: &str, kind: &str) -> Option<u64> {
