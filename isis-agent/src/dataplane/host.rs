@@ -1,10 +1,16 @@
 //! What the host must offer before the programs can be loaded.
 
 use anyhow::{Result, anyhow, bail};
+use aya::programs::ProgramType;
+use aya::sys::{BpfHelper, is_helper_supported};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::utsname::uname;
 
-const OLDEST_KERNEL: (u8, u8) = (6, 1);
+const OLDEST_KERNEL: &str = "6.1";
+/// From Linux 5.17 and 5.18. The second came together with frames in several buffers.
+const YOUNGEST_HELPERS: [(&str, BpfHelper); 2] = [
+    ("bpf_loop", BpfHelper::BPF_FUNC_loop),
+    ("bpf_xdp_load_bytes", BpfHelper::BPF_FUNC_xdp_load_bytes),
+];
 
 /// Fails, in one sentence, unless this process may load and attach the programs.
 pub fn check_privileges() -> Result<()> {
@@ -38,24 +44,38 @@ pub fn allow_many_files() {
     }
 }
 
-/// Blames a failure to load on the kernel's age, if that is the likely cause. Older kernels are not
-/// refused outright, since distributions port features back.
+/// Blames a failure to load on the kernel's age, if it lacks something that the programs need. Its
+/// version does not tell, since distributions port features back.
 pub fn blame_old_kernel(error: anyhow::Error) -> anyhow::Error {
-    let (major, minor) = OLDEST_KERNEL;
-    match kernel_version() {
-        Some((release, version)) if version < OLDEST_KERNEL => anyhow!(
-            "Linux {release} is too old for the XDP filter: upgrade to {major}.{minor} or later \
-             ({})",
-            error.root_cause()
-        ),
-        _ => error,
-    }
+    blame(error, |helper| {
+        is_helper_supported(ProgramType::Xdp, helper).unwrap_or(true)
+    })
 }
 
-/// What `uname -r` prints, and its first two numbers.
-fn kernel_version() -> Option<(String, (u8, u8))> {
-    let release = uname().ok()?.release().to_str()?.to_owned();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
-    let version = (numbers.next()?.ok()?, numbers.next()?.ok()?);
-    Some((release, version))
+fn blame(error: anyhow::Error, has: impl Fn(BpfHelper) -> bool) -> anyhow::Error {
+    let Some((name, _)) = YOUNGEST_HELPERS.iter().find(|(_, helper)| !has(*helper)) else {
+        return error;
+    };
+    anyhow!(
+        "this Linux is too old for the XDP filter, as it lacks {name}: upgrade to \
+         {OLDEST_KERNEL} or later ({})",
+        error.root_cause()
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_helper_is_named() {
+        let error = blame(anyhow!("refused"), |helper| {
+            helper != BpfHelper::BPF_FUNC_loop
+        });
+        assert!(
+            error
+                .to_string()
+                .contains("too old for the XDP filter, as it lacks bpf_loop")
+        );
+    }
 }

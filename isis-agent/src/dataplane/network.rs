@@ -9,7 +9,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rtnetlink::packet_core::NLM_F_CREATE;
 use rtnetlink::packet_route::link::{LinkAttribute, LinkMessage, LinkXdp};
 use rtnetlink::packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+    NeighbourAddress, NeighbourAttribute, NeighbourExtFlags, NeighbourFlags, NeighbourMessage,
+    NeighbourState,
 };
 use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
@@ -37,6 +38,9 @@ pub struct Neighbor {
     pub mac: Option<[u8; 6]>,
     /// The kernel is keeping it up to date, or need not.
     pub is_current: bool,
+    /// Set by others, such as an EVPN daemon. A request that lacks them would clear them.
+    flags: NeighbourFlags,
+    more_flags: NeighbourExtFlags,
 }
 
 pub struct Network {
@@ -183,14 +187,17 @@ impl Network {
             other => return Err(unexpected(other)),
         };
         let state = answer.header.state;
-        let mac = answer
-            .attributes
-            .into_iter()
-            .find_map(|attribute| match attribute {
-                NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
-                _ => None,
-            });
+        let (mut mac, mut more_flags) = (None, NeighbourExtFlags::empty());
+        for attribute in answer.attributes {
+            match attribute {
+                NeighbourAttribute::LinkLayerAddress(octets) => mac = octets.try_into().ok(),
+                NeighbourAttribute::ExtFlags(flags) => more_flags = flags,
+                _ => {}
+            }
+        }
         Ok(Neighbor {
+            flags: answer.header.flags & (NeighbourFlags::ExtLearned | NeighbourFlags::Router),
+            more_flags,
             mac: mac
                 .filter(|_| matches!(state, Reachable | Stale | Delay | Probe | Permanent | Noarp)),
             is_current: matches!(
@@ -202,9 +209,11 @@ impl Network {
 
     /// Makes the kernel resolve or confirm a neighbour, as if it had a packet for it. It would
     /// turn a permanent entry into an ordinary one.
-    pub fn prompt(&mut self, interface: u32, address: IpAddr) -> io::Result<()> {
+    pub fn prompt(&mut self, interface: u32, address: IpAddr, known: Neighbor) -> io::Result<()> {
         let mut order = neighbor(interface, address);
-        order.header.flags = NeighbourFlags::Use;
+        order.header.flags = NeighbourFlags::Use | known.flags;
+        let more_flags = NeighbourAttribute::ExtFlags(known.more_flags);
+        order.attributes.push(more_flags);
         self.ask(Message::NewNeighbour(order), NLM_F_CREATE)
             .map(drop)
     }

@@ -4,8 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
-    NlasIterator,
+    DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer,
+    NetlinkMessage, NetlinkPayload, NlasIterator,
 };
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
@@ -13,6 +13,8 @@ use rtnetlink::sys::{Socket, SocketAddr};
 
 /// How often a dump is tried while the kernel's tables keep changing under it.
 const DUMP_ATTEMPTS: usize = 5;
+
+type Reply = NetlinkMessage<RouteNetlinkMessage>;
 
 fn open() -> io::Result<Socket> {
     let mut socket = Socket::new(NETLINK_ROUTE)?;
@@ -94,7 +96,9 @@ impl Netlink {
             };
             for bytes in split(&datagram) {
                 // The rest must still be read, or the next dump would find this one in its way.
-                let reply = match NetlinkMessage::<RouteNetlinkMessage>::deserialize(bytes) {
+                let reply = match Reply::deserialize(bytes)
+                    .or_else(|_| Reply::deserialize(&readable(bytes)))
+                {
                     Ok(reply) if reply.header.sequence_number == self.sequence => reply,
                     Ok(_) => continue,
                     Err(error) => {
@@ -122,6 +126,43 @@ impl Netlink {
             }
         }
     }
+}
+
+/// `message` less the attributes that cannot be read, such as an alias that is not UTF-8, or one
+/// that a later kernel has made longer. Those that the agent needs are plain and never among them.
+fn readable(message: &[u8]) -> Vec<u8> {
+    const ATTRIBUTE_HEADER: usize = size_of::<libc::nlattr>();
+    let kind = NetlinkBuffer::new_checked(message).map(|buffer| buffer.message_type());
+    let fixed = match kind {
+        Ok(libc::RTM_NEWLINK) => 16,
+        Ok(libc::RTM_NEWADDR) => 8,
+        Ok(libc::RTM_NEWROUTE | libc::RTM_NEWNEIGH) => 12,
+        Ok(libc::RTM_NEWTFILTER) => 20,
+        _ => message.len(),
+    };
+    let (head, attributes) = message.split_at(message.len().min(HEADER + fixed));
+    let joined = |start: &[u8], attribute: DefaultNla| {
+        let mut joined = start.to_vec();
+        joined.resize(start.len() + attribute.buffer_len(), 0);
+        attribute.emit(&mut joined[start.len()..]);
+        let length = joined.len() as u32;
+        NetlinkBuffer::new(&mut joined).set_length(length);
+        joined
+    };
+    let mut kept = head.to_vec();
+    for attribute in NlasIterator::new(attributes).map_while(Result::ok) {
+        let mut value = attribute.value();
+        // Only the device's kind is needed, which comes first. The rest differs with every driver.
+        if matches!(kind, Ok(libc::RTM_NEWLINK)) && attribute.kind() == libc::IFLA_LINKINFO {
+            let first = NlasIterator::new(value).map_while(Result::ok).next();
+            value = &value[..first.map_or(0, |first| ATTRIBUTE_HEADER + first.value().len())];
+        }
+        let attribute = DefaultNla::new(attribute.kind(), value.into());
+        if Reply::deserialize(&joined(head, attribute.clone())).is_ok() {
+            kept = joined(&kept, attribute);
+        }
+    }
+    kept
 }
 
 /// The text among the attributes that follow the request's header in an error.

@@ -217,3 +217,53 @@ fn another_xdp_program_is_named_and_never_replaced() {
         edge.inside.ip(&format!("link set wan {mode} off"));
     }
 }
+
+#[test]
+fn an_alias_or_a_label_that_is_not_utf_8_stops_nothing() {
+    use std::os::unix::ffi::OsStrExt;
+    let edge = Edge::new();
+    for (command, text) in [
+        ("link set wan alias", &b"Z\xfcrich"[..]),
+        ("link property add dev wan altname", b"Z\xfcrich"),
+        ("address add 203.0.113.8/24 dev wan label", b"wan:\xfc"),
+    ] {
+        let mut ip = edge.inside.command("ip");
+        ip.args(command.split(' '));
+        stdout_of(ip.arg(std::ffi::OsStr::from_bytes(text)));
+    }
+    let config = alone("interfaces = ['wan']\n[[interface]]\nname = 'wan'");
+    let agent = Agent::start(&edge.inside, &config);
+    agent.cli(&format!("rule add {RULE} then discard"));
+    assert!(!passes(&edge, "wan"));
+    assert_eq!(
+        agent.show("status")["dataplane"]["interfaces"][0]["state"],
+        "native"
+    );
+    wait_until("IS-IS runs there", || {
+        agent.log().contains("IS-IS runs on the interface")
+    });
+}
+
+#[test]
+fn a_redirect_targets_neighbor_entry_keeps_the_flags_of_others() {
+    let edge = Edge::new();
+    let mac = edge.outside.link("wan")["address"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    let entry = format!("203.0.113.9 dev wan lladdr {mac} nud stale extern_learn");
+    edge.inside.ip(&format!("neighbour replace {entry}"));
+    let mut kernel = edge.filter(&["wan"]);
+    kernel.install(&format!("{RULE} then redirect 203.0.113.9"));
+    let shown = || {
+        stdout_of(
+            edge.inside
+                .command("ip")
+                .args(["neighbour", "show", "203.0.113.9"]),
+        )
+    };
+    wait_until("the agent has had it confirmed", || {
+        !shown().contains("STALE")
+    });
+    assert!(shown().contains("extern_learn"), "{}", shown());
+}

@@ -100,15 +100,12 @@ fn a_verifier_refusal_gives_its_reason_and_leaves_the_old_program() {
 
 /// The kernel can be told to call itself 2.6.
 #[test]
-fn a_failure_on_an_old_kernel_is_put_down_to_its_age() {
-    let (agent, _) = stopped();
-    let binary = patched_binary(&agent, WILD_LOAD).display().to_string();
+fn a_kernel_with_an_old_number_and_every_feature_is_not_blamed() {
+    let (agent, binary) = stopped();
+    agent.configure(&alone("next-program = '/no/such/pin'"));
     let message = refusal(&agent, &["setarch", "--uname-2.6", &binary]);
-    assert_says(
-        &message,
-        &[
-            "Linux 2.6.",
-            "is too old for the XDP filter: upgrade to 6.1 or later",
-        ],
+    assert!(
+        message.contains("/no/such/pin") && !message.contains("too old"),
+        "{message}"
     );
 }

@@ -93,7 +93,7 @@ impl<'a> Resolver<'a> {
         let neighbor = self.network.neighbor(link.index, via)?;
         if !neighbor.is_current {
             self.network
-                .prompt(link.index, via)
+                .prompt(link.index, via, neighbor)
                 .context("cannot start neighbour discovery")?;
         }
         let destination = neighbor.mac.context("the neighbour has not answered")?;
