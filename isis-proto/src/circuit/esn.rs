@@ -106,6 +106,14 @@ impl EsnState {
         }
     }
 
+    /// Forgets the numbers heard in each type of PDU that is no longer verified. That is how an
+    /// operator lets in a neighbour whose numbers have started again.
+    pub fn keep_only(&mut self, is_verified: impl Fn(PduType) -> bool) {
+        for heard in self.heard.values_mut() {
+            heard.latest.retain(|&kind, _| is_verified(kind));
+        }
+    }
+
     /// How many of a system's packet numbers never arrived.
     pub fn skipped(&self, system: SystemId) -> u64 {
         self.heard.get(&system).map_or(0, |heard| heard.skipped)

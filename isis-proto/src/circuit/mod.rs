@@ -189,6 +189,9 @@ impl Circuit {
         }
         self.pacer = Pacer::new(config.lsp_interval, BURST);
         (self.config, self.levels) = (config, levels);
+        let mut esn = std::mem::take(&mut self.esn);
+        esn.keep_only(|kind| self.esn_mode(kind) == EsnMode::Verify);
+        self.esn = esn;
         self.changed = true;
         self.hello_soon();
         self.elect(env);

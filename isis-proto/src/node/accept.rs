@@ -64,6 +64,9 @@ fn explain(counter: Counter, header: &Header) -> Finding {
         (Counter::AuthMissing, Header::Snp { .. }) => {
             "; have the neighbour sign SNPs, or set snp-authentication = \"send\""
         }
+        (Counter::EsnReplayed, _) => {
+            "; if its numbers have started again, reload with esn = \"send\" and then with \"verify\""
+        }
         _ => "",
     };
     counter.because(format_args!("{}{remedy}", describe(header)))

@@ -254,3 +254,21 @@ fn skipped_numbers_are_counted_for_each_neighbor() {
         .collect();
     assert_eq!(skipped, [4, 0]);
 }
+
+#[test]
+fn verifying_starts_afresh_after_a_spell_of_sending_and_only_then() {
+    let set = |rig: &mut Rig, modes| {
+        reconfigure(rig, |config| {
+            (config.circuits.values_mut()).for_each(|circuit| circuit.esn = PerLevel(modes))
+        })
+    };
+    let mut rig = verifying(lan());
+    assert_eq!(hello(&mut rig, LEFT, 5, 100), None);
+    // The neighbour speaks in level 2.
+    set(&mut rig, [EsnMode::Send, EsnMode::Verify]);
+    assert_eq!(hello(&mut rig, LEFT, 5, 1), Some(Counter::EsnReplayed));
+    set(&mut rig, [EsnMode::Send; 2]);
+    set(&mut rig, [EsnMode::Verify; 2]);
+    assert_eq!(hello(&mut rig, LEFT, 5, 2), None);
+    assert_eq!(hello(&mut rig, LEFT, 5, 2), Some(Counter::EsnReplayed));
+}
