@@ -9,7 +9,9 @@ use crate::wire::{
     self, AuthError, Esn, Frame, Header, LspEntry, Pdu, PduError, Restart, SubTlvs, Tlv, TlvError,
     fletcher,
 };
-use crate::{CircuitId, Config, Counter, EsnMode, Level, Mac, PurgeRule, SnpAuthentication, Time};
+use crate::{
+    CircuitId, Config, Counter, EsnMode, Key, Level, Mac, PurgeRule, SnpAuthentication, Time,
+};
 
 /// Where and when a PDU came in.
 #[derive(Clone, Copy)]
@@ -59,10 +61,13 @@ fn describe(header: &Header) -> String {
     }
 }
 
-fn explain(counter: Counter, header: &Header) -> Finding {
+fn explain(counter: Counter, header: &Header, keys: &[Key]) -> Finding {
     let remedy = match (counter, header) {
         (Counter::AuthMissing, Header::Snp { .. }) => {
             "; have the neighbour sign SNPs, or set snp-authentication = \"send\""
+        }
+        (Counter::AuthFailed, _) if keys.iter().any(Key::has_long_secret) => {
+            "; systems differ on a secret of this length, so try the key's other `long-secret`: \"hmac\" or \"rfc5310\""
         }
         (Counter::EsnReplayed, _) => {
             "; if its numbers have started again, reload with esn = \"send\" and then with \"verify\""
@@ -109,9 +114,10 @@ impl Node {
 
     fn receive(&mut self, arrival: Arrival, bytes: &[u8]) -> Result<(), Finding> {
         let pdu = Pdu::parse(bytes)?;
-        let esn = self
-            .check(arrival, &pdu)
-            .map_err(|counter| explain(counter, &pdu.header))?;
+        let esn = self.check(arrival, &pdu).map_err(|counter| {
+            let keys = self.circuits[&arrival.circuit].keys(&self.config, pdu.header.pdu_type());
+            explain(counter, &pdu.header, keys)
+        })?;
         match pdu.header {
             Header::Hello(hello) => {
                 let tlvs = self.decode_tlvs(arrival, &pdu);

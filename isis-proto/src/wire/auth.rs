@@ -70,6 +70,7 @@ pub struct Key {
     algorithm: Algorithm,
     id: u16,
     secret: Vec<u8>,
+    is_plain_hmac: bool,
 }
 
 impl fmt::Debug for Key {
@@ -91,7 +92,29 @@ impl Key {
             algorithm,
             id,
             secret: secret.to_vec(),
+            is_plain_hmac: false,
         })
+    }
+
+    /// Gives the secret to HMAC as it is (RFC 2104), as some routers do. RFC 5310 section 3.3 first
+    /// hashes a secret that is longer than the digest.
+    #[must_use]
+    pub fn with_plain_hmac(self) -> Self {
+        Self {
+            is_plain_hmac: true,
+            ..self
+        }
+    }
+
+    /// Whether [`with_plain_hmac`](Self::with_plain_hmac) makes a difference: the secret is longer
+    /// than a SHA digest, but not longer than the block, past which HMAC hashes it too.
+    pub fn has_long_secret(&self) -> bool {
+        let block = match self.algorithm {
+            Algorithm::Cleartext | Algorithm::HmacMd5 => return false,
+            Algorithm::HmacSha1 | Algorithm::HmacSha224 | Algorithm::HmacSha256 => 64,
+            Algorithm::HmacSha384 | Algorithm::HmacSha512 => 128,
+        };
+        (self.proof_len() + 1..=block).contains(&self.secret.len())
     }
 
     /// Whether it signs the PDU's content, which a clear-text password does not.
@@ -134,14 +157,14 @@ impl Key {
 
     /// The password, or the digest of `pdu`, that belongs at `place`.
     pub(super) fn proof(&self, pdu: &[u8], is_lsp: bool, place: Range<usize>) -> Vec<u8> {
-        let digest: fn(&[u8], &[u8]) -> Vec<u8> = match self.algorithm {
+        let digest: fn(&Self, &[u8]) -> Vec<u8> = match self.algorithm {
             Algorithm::Cleartext => return self.secret.clone(),
-            Algorithm::HmacMd5 => hmac::<md5::Md5>,
-            Algorithm::HmacSha1 => hmac_sha::<sha1::Sha1>,
-            Algorithm::HmacSha224 => hmac_sha::<sha2::Sha224>,
-            Algorithm::HmacSha256 => hmac_sha::<sha2::Sha256>,
-            Algorithm::HmacSha384 => hmac_sha::<sha2::Sha384>,
-            Algorithm::HmacSha512 => hmac_sha::<sha2::Sha512>,
+            Algorithm::HmacMd5 => Self::hmac::<md5::Md5>,
+            Algorithm::HmacSha1 => Self::hmac::<sha1::Sha1>,
+            Algorithm::HmacSha224 => Self::hmac::<sha2::Sha224>,
+            Algorithm::HmacSha256 => Self::hmac::<sha2::Sha256>,
+            Algorithm::HmacSha384 => Self::hmac::<sha2::Sha384>,
+            Algorithm::HmacSha512 => Self::hmac::<sha2::Sha512>,
         };
         let filler = if self.algorithm.has_key_id() {
             APAD
@@ -154,22 +177,17 @@ impl Key {
             text[LIFETIME_AT..][..2].fill(0);
             text[CHECKSUM_AT..][..2].fill(0);
         }
-        digest(&self.secret, &text)
+        digest(self, &text)
     }
-}
 
-fn hmac<D: EagerHash>(key: &[u8], text: &[u8]) -> Vec<u8> {
-    let mac = Hmac::<D>::new_from_slice(key).expect("HMAC takes a key of any length");
-    mac.chain_update(text).finalize().into_bytes().to_vec()
-}
-
-/// RFC 5310 section 3.3 hashes a key that is longer than the digest; plain HMAC does so only for
-/// one that is longer than the block.
-fn hmac_sha<D: EagerHash + Digest>(key: &[u8], text: &[u8]) -> Vec<u8> {
-    if key.len() > <D as Digest>::output_size() {
-        hmac::<D>(&D::digest(key), text)
-    } else {
-        hmac::<D>(key, text)
+    fn hmac<D: EagerHash + Digest>(&self, text: &[u8]) -> Vec<u8> {
+        let mac = if self.has_long_secret() && !self.is_plain_hmac {
+            Hmac::<D>::new_from_slice(&D::digest(&self.secret))
+        } else {
+            Hmac::<D>::new_from_slice(&self.secret)
+        };
+        let mac = mac.expect("HMAC takes a key of any length");
+        mac.chain_update(text).finalize().into_bytes().to_vec()
     }
 }
 

@@ -161,3 +161,25 @@ fn an_old_lsp_under_a_dropped_key_is_outbid_on_a_signed_snp() {
     assert_eq!(verdict(&mut rig, LEFT, &csnp), Some(Counter::OwnLspOutbid));
     assert_eq!(held(&rig, id(0, 0)).unwrap().sequence, 501);
 }
+
+/// The digests begin as Python's hmac module gives them for the secret as it is.
+#[test]
+fn a_long_secret_can_go_to_hmac_as_it_is_and_a_failure_says_so() {
+    for (algorithm, length, digest) in [
+        (Algorithm::HmacSha256, 44, "99101bb2bed2565e7cebefa8"),
+        (Algorithm::HmacSha512, 128, "cb8cbb5bb41e6fc069fbaf99"),
+    ] {
+        let usual = key(algorithm, 7, &"s".repeat(length));
+        let plain = usual.clone().with_plain_hmac();
+        let psnp = pdu(&LEFT.psnp(), Some(&plain), &[]);
+        let octets = psnp[22..34].iter().map(|octet| format!("{octet:02x}"));
+        assert_eq!(String::from_iter(octets), digest);
+
+        let mut rig = relay(&p2p(), |config| config.keys = both(vec![usual]));
+        assert_eq!(verdict(&mut rig, LEFT, &psnp), Some(Counter::AuthFailed));
+        let problem = rig.node.status(rig.now).problems.remove(0);
+        assert!(problem.message.contains("`long-secret`"), "{problem:?}");
+        reconfigure(&mut rig, |config| config.keys = both(vec![plain]));
+        assert_eq!(verdict(&mut rig, LEFT, &psnp), None);
+    }
+}

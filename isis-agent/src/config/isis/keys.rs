@@ -11,6 +11,14 @@ use crate::config::secret::Secret;
 /// Each key that may apply costs a digest for every forged PDU.
 const MAX_KEYS: usize = 16;
 
+/// What is done with a SHA secret that is longer than the digest.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum LongSecret {
+    Rfc5310,
+    Hmac,
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct KeyConfig {
@@ -19,6 +27,7 @@ pub(super) struct KeyConfig {
     secret: Option<Secret>,
     secret_file: Option<PathBuf>,
     level: Option<Levels>,
+    long_secret: Option<LongSecret>,
     #[serde(skip)]
     loaded: Option<Key>,
 }
@@ -41,12 +50,27 @@ impl KeyConfig {
                 "a SHA key needs an `id`, the same on every system".into(),
             ));
         }
-        Key::new(self.algorithm, self.id.unwrap_or(0), secret.bytes()).ok_or_else(|| {
-            (
-                field,
-                format!("a secret has 1 to {} bytes", Key::MAX_SECRET_LEN),
-            )
+        let key =
+            Key::new(self.algorithm, self.id.unwrap_or(0), secret.bytes()).ok_or_else(|| {
+                (
+                    field,
+                    format!("a secret has 1 to {} bytes", Key::MAX_SECRET_LEN),
+                )
+            })?;
+        Ok(match self.long_secret {
+            Some(LongSecret::Hmac) => key.with_plain_hmac(),
+            Some(LongSecret::Rfc5310) | None => key,
         })
+    }
+
+    /// Warns of a secret on which systems differ, unless the operator has chosen.
+    pub fn warning(&self) -> Option<String> {
+        let is_open = self.long_secret.is_none() && self.loaded.as_ref()?.has_long_secret();
+        let id = self.id.filter(|_| is_open)?;
+        Some(format!(
+            "key {id} has a secret longer than its digest, and systems differ on those; set the key's \
+             `long-secret` to \"rfc5310\", or to \"hmac\" for a peer that uses plain HMAC, as Holo does"
+        ))
     }
 }
 

@@ -280,8 +280,10 @@ impl Config {
         let lsp_keys = keys::by_level(&self.keys);
         let has_hmac =
             |keys: &[isis_proto::Key]| !keys.is_empty() && keys.iter().all(|key| key.is_hmac());
-        let mut warnings = Vec::new();
+        let mut warnings = Vec::from_iter(self.keys.iter().filter_map(KeyConfig::warning));
         for interface in &self.interfaces {
+            let of_keys = interface.keys.iter().filter_map(KeyConfig::warning);
+            warnings.extend(of_keys.map(|what| format!("{}: {what}", interface.name)));
             let circuit = self.circuit(interface);
             let mut warn = |holds: &dyn Fn(Level) -> bool, what: &str| {
                 if self

@@ -120,3 +120,25 @@ fn only_an_agent_that_takes_transit_traffic_competes_to_be_dis() {
         assert_eq!(priorities, expected, "{top}");
     }
 }
+
+#[test]
+fn a_long_secret_draws_a_warning_until_its_treatment_is_chosen() {
+    let config = |length, more| {
+        let secret = "s".repeat(length);
+        let key = format!("algorithm = 'hmac-sha-256', id = 1, secret = '{secret}'{more}");
+        read(&format!("keys = [{{ {key} }}]")).unwrap()
+    };
+    for (length, warns) in [(32, false), (33, true), (64, true), (65, false)] {
+        let warnings = config(length, "").warnings().concat();
+        assert_eq!(warnings.contains("`long-secret`"), warns, "{length}");
+    }
+    let key = |config: &Config| keys::by_level(&config.keys)[Level::L2][0].clone();
+    let usual = key(&config(44, ""));
+    for (more, expected) in [
+        (", long-secret = 'rfc5310'", usual.clone()),
+        (", long-secret = 'hmac'", usual.with_plain_hmac()),
+    ] {
+        let config = config(44, more);
+        assert_eq!((key(&config), config.warnings().len()), (expected, 0));
+    }
+}
