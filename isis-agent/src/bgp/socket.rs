@@ -15,6 +15,8 @@ use crate::config::secret::Secret;
 
 /// The TTL that we send with. Only a directly connected peer's packets still have it on arrival.
 const FULL_TTL: u8 = 255;
+/// DSCP CS6, as the whole octet. Routers then queue the session ahead of a flood (RFC 4271 appendix E).
+const NETWORK_CONTROL: i32 = 48 << 2;
 /// A peer that has rebooted answers a probe with a reset. One that never answers is given up after
 /// 90 seconds, as under the default hold time.
 const PROBES: TcpKeepalive = TcpKeepalive::new()
@@ -70,14 +72,22 @@ fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Re
     }
 }
 
-/// A peer with TTL security needs this, and others do not mind. A listener's connections inherit it.
-pub fn send_full_ttl(socket: &impl AsFd) -> io::Result<()> {
-    let socket = SockRef::from(socket);
-    if socket.domain()? == Domain::IPV6 {
-        socket.set_unicast_hops_v6(FULL_TTL.into())?;
+/// Sets the DSCP of our packets, and the TTL that a peer with TTL security needs and others do not
+/// mind. A listener's connections inherit both.
+pub fn set_ip_header(socket: &impl AsFd) -> io::Result<()> {
+    let options = SockRef::from(socket);
+    if options.domain()? == Domain::IPV6 {
+        options.set_unicast_hops_v6(FULL_TTL.into())?;
+        set_option(
+            socket,
+            libc::IPPROTO_IPV6,
+            libc::IPV6_TCLASS,
+            &NETWORK_CONTROL,
+        )?;
     }
     // An IPv6 socket may carry IPv4 too.
-    socket.set_ttl_v4(FULL_TTL.into())
+    options.set_ttl_v4(FULL_TTL.into())?;
+    set_option(socket, libc::IPPROTO_IP, libc::IP_TOS, &NETWORK_CONTROL)
 }
 
 /// Makes the kernel drop every segment that has crossed a router.
@@ -143,7 +153,7 @@ pub async fn dial(settings: SessionSettings, from: Option<IpAddr>) -> io::Result
     if let Some(secret) = &settings.secret {
         set_secret(&socket, settings.address.ip(), Some(secret))?;
     }
-    send_full_ttl(&socket)?;
+    set_ip_header(&socket)?;
     if settings.ttl_security {
         require_full_ttl(&socket, settings.address.ip())?;
     }

@@ -142,7 +142,7 @@ impl Listening {
         let Some(listener) = self.listener.socket() else {
             return Ok(());
         };
-        socket::send_full_ttl(listener).context("bgp: cannot set the TTL")?;
+        socket::set_ip_header(listener).context("bgp: cannot set the TTL and DSCP")?;
         for peer in previous
             .keys()
             .filter(|peer| !self.secrets.contains_key(peer))

@@ -9,6 +9,7 @@ mod restarts;
 mod routers;
 mod same_bytes;
 mod sessions;
+mod transport;
 
 use isis_lab::peers::{Chain, peering};
 use isis_lab::{Agent, Namespace, UdpSink, send_udp, wait_until};
