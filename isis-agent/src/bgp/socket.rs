@@ -145,7 +145,37 @@ fn readiness(stream: &TcpStream) -> Ready {
     ready.and_then(Result::ok).unwrap_or(Ready::EMPTY)
 }
 
+/// The index of a link-local peer's interface. It is looked up each time, since the interface may
+/// come late or be made anew.
+fn scope_of(zone: &str) -> io::Result<u32> {
+    let index = nix::net::if_::if_nametoindex(zone).ok();
+    let index = index.or_else(|| zone.parse().ok());
+    index.ok_or_else(|| io::Error::other(format!("there is no interface {zone}")))
+}
+
+/// Any link may have a host with a link-local peer's address.
+pub fn admit_only_from(stream: &TcpStream, zone: &str) -> io::Result<()> {
+    match stream.peer_addr()? {
+        SocketAddr::V6(from) if from.scope_id() == scope_of(zone)? => Ok(()),
+        _ => Err(io::Error::other(format!("it did not come in on {zone}"))),
+    }
+}
+
 pub async fn dial(settings: SessionSettings, from: Option<IpAddr>) -> io::Result<TcpStream> {
+    let scope = match (&settings.zone, settings.address) {
+        (Some(zone), _) => scope_of(zone)?,
+        (None, SocketAddr::V6(to)) if to.ip().is_unicast_link_local() => {
+            let advice = format!("`address` needs its interface, as in \"{}%eth0\"", to.ip());
+            return Err(io::Error::other(advice));
+        }
+        (None, _) => 0,
+    };
+    let scoped = |mut address| {
+        if let SocketAddr::V6(address) = &mut address {
+            address.set_scope_id(scope);
+        }
+        address
+    };
     let socket = match settings.address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
         SocketAddr::V6(_) => TcpSocket::new_v6()?,
@@ -158,7 +188,7 @@ pub async fn dial(settings: SessionSettings, from: Option<IpAddr>) -> io::Result
         require_full_ttl(&socket, settings.address.ip())?;
     }
     if let Some(from) = from {
-        socket.bind(SocketAddr::new(from, 0))?;
+        socket.bind(scoped(SocketAddr::new(from, 0)))?;
     }
-    socket.connect(settings.address).await
+    socket.connect(scoped(settings.address)).await
 }

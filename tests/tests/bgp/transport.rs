@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use isis_lab::peers::{self, wait_for_session};
-use isis_lab::{Agent, Namespace, PacketSocket};
+use isis_lab::peers::{self, session, wait_for_session};
+use isis_lab::{Agent, Namespace, PacketSocket, veth, wait_until};
 
 use crate::NET;
 
@@ -43,4 +43,37 @@ fn segments_are_network_control_whoever_dials() {
         seen.dedup();
         assert_eq!(seen, [(4, 48), (6, 48)]);
     }
+}
+
+#[test]
+fn a_link_local_peer_has_a_session_on_its_own_link_alone() {
+    let [near, far, other] = &[(); 3].map(|()| Namespace::new());
+    for (name, namespace) in [("eth0", far), ("eth1", other)] {
+        veth(
+            (near, name, &["fe80::1/64"]),
+            (namespace, "up", &["fe80::2/64"]),
+        );
+    }
+    let guarded = "secret = 'sesame'\nttl-security = true";
+    let listener = speaker(near, 1, true, &[("fe80::2%eth0", guarded)]);
+    let from = format!("local-address = 'fe80::2%up'\n{guarded}");
+    let has_error = |agent: &Agent, peer, words: &str| {
+        wait_until(&format!("the error has `{words}`"), || {
+            session(agent, peer)["last_error"]
+                .to_string()
+                .contains(words)
+        })
+    };
+    let _stranger = speaker(other, 2, false, &[("fe80::1%up", &from)]);
+    has_error(&listener, "fe80::2", "did not come in on eth0");
+
+    let others = [
+        ("fe80::1%up", &*from),
+        ("fe80::3", ""),
+        ("fe80::4%gone", ""),
+    ];
+    let dialler = speaker(far, 2, false, &others);
+    wait_for_session(&dialler, "fe80::1");
+    has_error(&dialler, "fe80::3", "fe80::3%eth0");
+    has_error(&dialler, "fe80::4", "no interface gone");
 }

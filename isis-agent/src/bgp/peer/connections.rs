@@ -86,6 +86,10 @@ impl Peer {
 
     fn guard(&self, stream: &TcpStream) -> Result<(), String> {
         let settings = &self.settings.session;
+        if let Some(zone) = &settings.zone {
+            socket::admit_only_from(stream, zone)
+                .map_err(|error| format!("refused a connection from its address: {error}"))?;
+        }
         // A connection accepted just before its key was set must not stay unsigned.
         if let Some(secret) = &settings.secret {
             socket::set_secret(stream, self.address, Some(secret))

@@ -2,6 +2,7 @@
 
 mod blackhole;
 mod redirect;
+mod zoned;
 
 use std::collections::HashSet;
 use std::fmt;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 pub use self::blackhole::{Blackholing, Community};
 pub use self::redirect::RedirectTable;
+use self::zoned::{Zoned, is_link_local};
 use crate::config::secret::Secret;
 
 /// The kernel's limit on the key of TCP MD5.
@@ -50,10 +52,10 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) struct PeerConfig {
-    address: IpAddr,
+    address: Zoned,
     asn: Asn,
     port: Option<u16>,
-    local_address: Option<IpAddr>,
+    local_address: Option<Zoned>,
     #[serde(default)]
     passive: bool,
     hold_time: Option<u16>,
@@ -86,6 +88,8 @@ pub(crate) struct PeerConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SessionSettings {
     pub address: SocketAddr,
+    /// The interface of a link-local peer, by name or index.
+    pub zone: Option<String>,
     pub local_address: Option<IpAddr>,
     pub local_asn: Asn,
     pub peer_asn: Asn,
@@ -143,16 +147,22 @@ impl Config {
         }
         let mut addresses = HashSet::new();
         for peer in &mut self.peers {
-            peer.address = peer.address.to_canonical();
+            peer.address.ip = peer.address.ip.to_canonical();
             let mut own = Vec::from_iter(peer.read_secret(base).err());
             own.extend(peer.read_blackhole_rule(&self.redirect).err());
             own.extend(peer.faults(self.listen));
-            if !addresses.insert(peer.address) {
-                own.push("it is listed twice".into());
+            if !addresses.insert(peer.address.ip) {
+                own.push(match peer.address.zone {
+                    Some(_) => {
+                        "it is listed twice; peers on different links need different addresses too"
+                            .into()
+                    }
+                    None => "it is listed twice".into(),
+                });
             }
             faults.extend(
                 own.iter()
-                    .map(|fault| format!("bgp peer {}: {fault}", peer.address)),
+                    .map(|fault| format!("bgp peer {}: {fault}", peer.address.ip)),
             );
         }
         if faults.is_empty() {
@@ -168,12 +178,15 @@ impl Config {
     }
 
     pub(crate) fn settings(&self, peer: &PeerConfig) -> Settings {
+        let kind = |ip: IpAddr| (ip.is_ipv4(), is_link_local(ip));
         let listening_on = (self.listen.map(|listen| listen.ip()))
-            .filter(|ip| !ip.is_unspecified() && ip.is_ipv4() == peer.address.is_ipv4());
+            .filter(|&ip| !ip.is_unspecified() && kind(ip) == kind(peer.address.ip));
+        let local_address = peer.local_address.as_ref().map(|local| local.ip);
         Settings {
             session: SessionSettings {
-                address: SocketAddr::new(peer.address, peer.port.unwrap_or(PORT)),
-                local_address: peer.local_address,
+                address: SocketAddr::new(peer.address.ip, peer.port.unwrap_or(PORT)),
+                zone: peer.address.zone.clone(),
+                local_address,
                 local_asn: self.asn,
                 peer_asn: peer.asn,
                 router_id: self.router_id,
@@ -198,7 +211,7 @@ impl Config {
                 redirects: self.redirect.clone(),
             },
             passive: peer.passive,
-            dial_from: peer.local_address.or(listening_on),
+            dial_from: local_address.or(listening_on),
             max_rate: peer.max_rate.unwrap_or(100_000),
         }
     }
@@ -227,9 +240,10 @@ impl PeerConfig {
     }
 
     fn faults(&self, listen: Option<SocketAddr>) -> Vec<String> {
+        let (address, local) = (self.address.ip, self.local_address.as_ref());
         let can_reach_listener = listen.is_some_and(|listen| match listen.ip() {
-            IpAddr::V4(_) => self.address.is_ipv4(),
-            IpAddr::V6(ip) => ip.is_unspecified() || self.address.is_ipv6(),
+            IpAddr::V4(_) => address.is_ipv4(),
+            IpAddr::V6(ip) => ip.is_unspecified() || address.is_ipv6(),
         });
         let secret_length = self
             .secret
@@ -237,7 +251,7 @@ impl PeerConfig {
             .map_or(1, |secret| secret.bytes().len());
         let checks = [
             (
-                self.address.is_unspecified() || self.address.is_multicast(),
+                address.is_unspecified() || address.is_multicast(),
                 "`address` must be one host's",
             ),
             (self.asn.0 == 0, "`asn` cannot be 0"),
@@ -256,9 +270,12 @@ impl PeerConfig {
                 "a secret has 1 to 80 bytes",
             ),
             (
-                self.local_address
-                    .is_some_and(|local| local.is_ipv4() != self.address.is_ipv4()),
+                local.is_some_and(|local| local.ip.is_ipv4() != address.is_ipv4()),
                 "`local-address` must be of the peer's IP version",
+            ),
+            (
+                local.is_some_and(|local| local.zone.is_some() && local.zone != self.address.zone),
+                "`local-address` can name only the interface that `address` names",
             ),
             (
                 self.passive && !can_reach_listener,
@@ -291,6 +308,7 @@ fn listen<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAdd
 pub(crate) fn example() -> (SessionSettings, Policy) {
     let session = SessionSettings {
         address: (Ipv4Addr::new(192, 0, 2, 2), PORT).into(),
+        zone: None,
         local_address: None,
         local_asn: Asn(65001),
         peer_asn: Asn(65010),
