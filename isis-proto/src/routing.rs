@@ -128,7 +128,8 @@ impl RouteTable {
     }
 
     /// The systems that two-way links connect to this one, whatever overload bits and metrics lie
-    /// between. Those steer traffic, and flooding ignores them.
+    /// between. Those steer traffic, and flooding ignores them. A LAN that is changing its DIS
+    /// still connects its members.
     pub fn connected(&self) -> impl Iterator<Item = SystemId> {
         self.reachable.iter().chain(&self.stranded).copied()
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::Node;
 use crate::circuit::Circuit;
-use crate::spf::{self, Exit};
+use crate::spf::{self, Exit, Handovers};
 use crate::time::{Backoff, earliest, seconds};
 use crate::wire::Topology;
-use crate::{Event, Level, Levels, NextHop, PerLevel, RouteTable, Routing, Time};
+use crate::{Event, Level, Levels, NextHop, PerLevel, RouteTable, Routing, SystemId, Time};
 
 /// A DIS receives no CSNPs. It counts as synchronized when no unknown LSP has arrived for this
 /// long.
@@ -28,6 +28,7 @@ pub(super) struct Decision {
     pub in_step: bool,
     /// When an LSP with a new ID last came.
     pub last_discovery: Time,
+    handovers: PerLevel<Handovers>,
     poll_at: Option<Time>,
 }
 
@@ -37,7 +38,8 @@ impl Decision {
     }
 
     pub fn deadline(&self) -> Time {
-        self.spf_deadline().min(self.poll_at.unwrap_or(Time::NEVER))
+        let handovers = self.handovers.0.iter().map(Handovers::deadline);
+        earliest(handovers.chain(self.poll_at)).min(self.spf_deadline())
     }
 }
 
@@ -49,10 +51,10 @@ impl Node {
 
     /// Runs SPF over the database as it is, and changes nothing. For benchmarks.
     pub fn compute_routes(&self, level: Level) -> RouteTable {
-        self.run_spf(level).table
+        self.run_spf(level, &[]).table
     }
 
-    fn run_spf(&self, level: Level) -> spf::Output {
+    fn run_spf(&self, level: Level, alive: &[SystemId]) -> spf::Output {
         let local: Vec<_> = self
             .local_prefixes(level)
             .into_iter()
@@ -66,7 +68,25 @@ impl Node {
             exits: &self.exits(level),
             local: &local,
             multi_topology: self.config.multi_topology,
+            alive,
         })
+    }
+
+    /// SPF, with the members of a LAN kept connected while it changes its DIS.
+    fn run_spf_with_handovers(&mut self, now: Time, level: Level) -> spf::Output {
+        let lans = self.circuits.values().filter(|circuit| circuit.is_lan());
+        let adjacent = lans.flat_map(|circuit| circuit.neighbors(level));
+        let adjacent = adjacent.map(|adjacency| adjacency.system).collect();
+        let lsdb = &self.databases[level];
+        let mut alive = self.decision.handovers[level].alive(now, lsdb, &adjacent);
+        if !(self.circuits.values()).any(|circuit| circuit.has_neighbors(level)) {
+            alive.clear();
+        }
+        let output = self.run_spf(level, &alive);
+        // Only agents have opaque TLVs.
+        let is_agent = |system| (lsdb.of_system(system)).any(|lsp| lsp.has(self.config.opaque_tlv));
+        self.decision.handovers[level].note(now, &output.table, &output.vouched, is_agent);
+        output
     }
 
     /// The adjacencies that we advertise; those of a LAN once for each of its pseudonodes.
@@ -102,13 +122,17 @@ impl Node {
     pub(super) fn decide(&mut self, now: Time) {
         let mut changed = false;
         for level in self.config.levels.iter() {
+            if self.decision.handovers[level].fire(now) {
+                self.decision.spf[level].request(now);
+            }
             if !self.decision.spf[level].fire(now) {
                 continue;
             }
             let spf::Output {
                 table,
                 other_areas_in,
-            } = self.run_spf(level);
+                ..
+            } = self.run_spf_with_handovers(now, level);
             let decision = &mut self.decision;
             decision.runs[level] += 1;
             let differs = table != *decision.routing.levels[level];

@@ -16,6 +16,12 @@ pub struct Vertex<'a> {
 }
 
 impl Vertex<'_> {
+    /// The nodes that it lists, in any topology.
+    pub fn neighbors(&self) -> impl Iterator<Item = NodeId> {
+        let links = self.fragments.iter().flat_map(|content| &content.neighbors);
+        links.map(|link| link.neighbor)
+    }
+
     /// The overload and attached bits. A pseudonode has neither (RFC 3719 section 12).
     pub fn bits(&self, topology: Topology) -> (bool, bool) {
         match self.zero.ipv6_topology {

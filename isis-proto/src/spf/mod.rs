@@ -1,6 +1,7 @@
 //! Shortest paths (ISO 10589 annex C.2, RFC 1195 annex C.1) and the routes that follow from them.
 
 mod graph;
+mod handover;
 mod stranded;
 
 use std::cmp::Reverse;
@@ -9,6 +10,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use graph::{Graph, Vertex, vertices};
+pub use handover::Handovers;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
@@ -39,10 +41,14 @@ pub struct Input<'a> {
     /// The root's own prefixes. Its LSPs will not do, as they hold other levels' too.
     pub local: &'a [IpNet],
     pub multi_topology: bool,
+    /// Systems that count as connected whatever the links say; see [`Handovers`].
+    pub alive: &'a [SystemId],
 }
 
 pub struct Output {
     pub table: RouteTable,
+    /// The systems that are connected only through those that are `alive`, in order.
+    pub vouched: Vec<SystemId>,
     /// The topologies in which a system of another area is reachable.
     pub other_areas_in: Vec<Topology>,
 }
@@ -320,8 +326,10 @@ pub fn run(input: &Input<'_>) -> Output {
     }
     reachable.sort_unstable();
     reachable.dedup();
+    let (table, vouched) = stranded::add(RouteTable::new(reachable, routes), input, vertices);
     Output {
-        table: stranded::add(RouteTable::new(reachable, routes), input, vertices),
+        table,
+        vouched,
         other_areas_in,
     }
 }

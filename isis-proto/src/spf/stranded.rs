@@ -7,39 +7,59 @@ use ipnet::IpNet;
 use super::graph::{Graph, Vertex};
 use super::{Input, preference};
 use crate::wire::{IpReach, Topology};
-use crate::{Level, Preference, Route, RouteTable};
+use crate::{Level, Preference, Route, RouteTable, SystemId};
 
-/// Adds them to `table`.
-pub fn add(table: RouteTable, input: &Input<'_>, vertices: &[Vertex<'_>]) -> RouteTable {
+/// What connects a vertex.
+#[derive(Clone, Copy, PartialEq)]
+enum Tie {
+    /// Links that pass the two-way check lead to it.
+    Links,
+    /// It is among those that are `alive`, or such links lead to it from one of them.
+    SignOfLife,
+}
+
+/// Adds them to `table`, and returns it with those that only a sign of life connects.
+pub fn add(
+    table: RouteTable,
+    input: &Input<'_>,
+    vertices: &[Vertex<'_>],
+) -> (RouteTable, Vec<SystemId>) {
     let is_unrouted =
         |vertex: &Vertex<'_>| !vertex.id.is_pseudonode() && !table.reaches(vertex.id.system);
     if !vertices.iter().any(is_unrouted) {
-        return table;
+        return (table, Vec::new());
     }
-    let (mut systems, mut offers) = (Vec::new(), Vec::new());
-    for (vertex, is_connected) in vertices.iter().zip(connected(input, vertices)) {
-        if is_connected && is_unrouted(vertex) {
+    let (mut systems, mut offers, mut vouched) = (Vec::new(), Vec::new(), Vec::new());
+    for (vertex, tie) in vertices.iter().zip(ties(input, vertices)) {
+        if tie.is_some() && is_unrouted(vertex) {
             systems.push(vertex.id.system);
             offers.extend(offers_of(input, vertex));
+            vouched.extend((tie == Some(Tie::SignOfLife)).then_some(vertex.id.system));
         }
     }
-    table.with_stranded(systems, offers)
+    (table.with_stranded(systems, offers), vouched)
 }
 
-/// For each vertex, whether links that pass the two-way check lead to it.
-fn connected(input: &Input<'_>, vertices: &[Vertex<'_>]) -> Vec<bool> {
+fn ties(input: &Input<'_>, vertices: &[Vertex<'_>]) -> Vec<Option<Tie>> {
     let graph = Graph::new(vertices, None);
-    let mut found = vec![false; vertices.len()];
+    let mut found = vec![None; vertices.len()];
     let Some(&root) = graph.index.get(&input.root.into()) else {
         return found;
     };
-    found[root] = true;
-    let neighbors = (input.exits.iter()).filter_map(|exit| graph.follow(root, exit));
-    let mut ahead: Vec<_> = neighbors.map(|(neighbor, _)| neighbor).collect();
-    while let Some(from) = ahead.pop() {
-        if !std::mem::replace(&mut found[from], true) {
-            let far_ends = graph.edges(from).iter().map(|&(to, _)| to);
-            ahead.extend(far_ends.filter(|&to| !found[to] && graph.metric(to, from).is_some()));
+    found[root] = Some(Tie::Links);
+    let neighbors = (input.exits.iter()).filter_map(|exit| Some(graph.follow(root, exit)?.0));
+    let alive = (input.alive.iter()).filter_map(|&system| graph.index.get(&system.into()).copied());
+    for (tie, mut ahead) in [
+        (Tie::Links, Vec::from_iter(neighbors)),
+        (Tie::SignOfLife, Vec::from_iter(alive)),
+    ] {
+        while let Some(from) = ahead.pop() {
+            if found[from].is_none() {
+                found[from] = Some(tie);
+                let far_ends = graph.edges(from).iter().map(|&(to, _)| to);
+                let is_next = |&to: &usize| found[to].is_none() && graph.metric(to, from).is_some();
+                ahead.extend(far_ends.filter(is_next));
+            }
         }
     }
     found

@@ -5,6 +5,7 @@ mod authentication;
 mod checksum;
 mod esn;
 mod flooding;
+mod handover;
 mod invalid_tlvs;
 mod items;
 mod lifetime;

@@ -3,6 +3,7 @@
 //! The agents count every rule that comes or goes, and the kernel reports every route, so not even
 //! a moment's loss escapes these cases.
 
+mod handover;
 mod lab;
 mod releases;
 mod restarts;
@@ -35,6 +36,8 @@ const CASES: &[Case] = cases![
     routers::unsigned_snps_are_named_and_then_accepted: [Links, Lans, Lan],
     routers::an_unnumbered_link_has_routes_both_ways: [Links],
     routers::a_second_area_joins_a_router_and_a_subnet_can_be_hidden: [Links, Lans],
+    handover::a_dis_that_restarts_takes_no_rule_away: [Lan],
+    handover::a_dis_that_stops_and_returns_takes_no_rule_away: [Lan],
     releases::released_and_new_agents_share_a_domain: [Links, Lan],
 ];
 
