@@ -159,8 +159,11 @@ pub fn left_out<'a>(rules: impl Iterator<Item = &'a Rule>, config: &Config) -> F
         };
         table.set_own(table::Source::File, &rule);
     }
-    Announcer::default().offer(&mut table, |changes| node.offer_items(changes));
-    let verdicts = table.verdicts();
-    let refused = verdicts.filter(|(.., verdict)| *verdict == Verdict::Refused(Refusal::NoRoom));
-    refused.map(|(filter, ..)| filter.id()).collect()
+    let mut announcer = Announcer::default();
+    announcer.offer(&mut table, |changes| node.offer_items(changes));
+    // A rule that lets packets through is not refused while it waits.
+    let left_out = table.verdicts().filter(|(filter, _, verdict)| {
+        *verdict == Verdict::Refused(Refusal::NoRoom) || announcer.is_waiting(filter)
+    });
+    left_out.map(|(filter, ..)| filter.id()).collect()
 }

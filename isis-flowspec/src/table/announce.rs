@@ -85,6 +85,61 @@ impl Announcer {
         filters: impl Iterator<Item = &'a Filter>,
         change_items: impl FnOnce(Vec<ItemChange>) -> Result<(), E>,
     ) -> Result<(), E> {
+        let plan = self.plan_own(table, filters);
+        if !plan.changes.is_empty() {
+            change_items(plan.changes)?;
+        }
+        plan.outcomes
+            .into_iter()
+            .for_each(|(filter, placed)| self.record(filter, placed));
+        Ok(())
+    }
+
+    /// Internal: as [`commit`](Self::commit), but if the LSPs are full, the rules of a file for which
+    /// `is_listed` holds make way and wait. Returns whether any did.
+    #[doc(hidden)]
+    pub fn commit_before_lists<E>(
+        &mut self,
+        table: &mut Table,
+        filters: &[Filter],
+        is_listed: impl Fn(&Filter) -> bool,
+        mut change_items: impl FnMut(Vec<ItemChange>) -> Result<(), E>,
+    ) -> Result<bool, E> {
+        let Err(full) = self.commit(table, filters.iter(), &mut change_items) else {
+            return Ok(false);
+        };
+        let plan = self.plan_own(table, filters.iter());
+        let entries = self.spare_entries(&plan.outcomes, |filter| {
+            announced(table, filter).is_some_and(|own| own.source == Source::File)
+                && is_listed(filter)
+        });
+        // Ever more make way, and the next offer gives back the room that was not needed.
+        let mut count = 0;
+        loop {
+            if count == entries.len() {
+                return Err(full);
+            }
+            count = entries.len().min((2 * count).max(plan.outcomes.len()));
+            let leaving = entries[..count]
+                .iter()
+                .flat_map(|filter| self.placed(filter));
+            let changes = leaving.map(Placed::withdrawal).chain(plan.changes.clone());
+            if change_items(changes.collect()).is_ok() {
+                break;
+            }
+        }
+        for filter in entries.into_iter().take(count) {
+            self.wait(&filter, [self.placed(&filter)[0].actions], false);
+            set_no_room(table, &filter, true);
+            self.record(filter, Vec::new());
+        }
+        plan.outcomes
+            .into_iter()
+            .for_each(|(filter, placed)| self.record(filter, placed));
+        Ok(true)
+    }
+
+    fn plan_own<'a>(&self, table: &Table, filters: impl Iterator<Item = &'a Filter>) -> Plan {
         let mut plan = Plan::default();
         for filter in filters {
             let own = announced(table, filter);
@@ -101,13 +156,7 @@ impl Announcer {
                 plan.add(filter, self.placed(filter), wanted);
             }
         }
-        if !plan.changes.is_empty() {
-            change_items(plan.changes)?;
-        }
-        plan.outcomes
-            .into_iter()
-            .for_each(|(filter, placed)| self.record(filter, placed));
-        Ok(())
+        plan
     }
 
     /// Announces and leaks whatever else has changed, as far as there is room. An own rule that

@@ -99,7 +99,47 @@ impl Announcer {
         yielding
     }
 
-    fn is_placed(&self, filter: &Filter) -> bool {
+    /// The list entries that can make way for `new`, in the order in which they do: discards first,
+    /// and then shields from the last one up, as far as no rule but an entry needs them.
+    pub(super) fn spare_entries(
+        &self,
+        new: &[(Filter, Vec<Placed>)],
+        is_entry: impl Fn(&Filter) -> bool,
+    ) -> Vec<Filter> {
+        let changing = BTreeSet::from_iter(new.iter().map(|(filter, _)| filter));
+        let mut all = Vec::new();
+        for (filter, items) in self
+            .placed
+            .iter()
+            .filter(|(one, _)| !changing.contains(one))
+        {
+            let is_spare = items.iter().all(|item| item.kind == Kind::Own) && is_entry(filter);
+            all.extend(items.iter().map(|item| (filter, &item.actions, is_spare)));
+        }
+        for (filter, items) in new {
+            all.extend(items.iter().map(|item| (filter, &item.actions, false)));
+        }
+        all.sort_by_key(|(filter, ..)| *filter);
+        all.dedup();
+        let members = Vec::from_iter(all.iter().map(|(filter, actions, _)| (*filter, *actions)));
+        let exposed = shields::exposed(&members, |place| all[place].2);
+        let last_exposed = exposed.last().map(|[place, _]| *place);
+        let spare = all.iter().enumerate().rev();
+        let mut spare =
+            Vec::from_iter(spare.filter_map(|(place, &(filter, actions, is_spare))| {
+                (is_spare && (!is_shield(actions) || Some(place) > last_exposed))
+                    .then_some((is_shield(actions), filter))
+            }));
+        spare.sort_by_key(|(is_shield, _)| *is_shield);
+        spare
+            .into_iter()
+            .map(|(_, filter)| filter.clone())
+            .collect()
+    }
+
+    /// Internal: whether the LSPs have a rule or a leaked copy with `filter`.
+    #[doc(hidden)]
+    pub fn is_placed(&self, filter: &Filter) -> bool {
         self.placed.contains_key(filter)
     }
 

@@ -59,6 +59,12 @@ impl Engine {
             }
             warnings.extend(pending.warning);
             warnings.extend(bypasses);
+            if let (true, waiting @ 1..) = (pending.undo.took_room, self.announcer.waiting()) {
+                warnings.push(format!(
+                    "warning: this node's LSPs are full, so entries of an announced list made way; \
+                     {waiting} rules wait for room, and `show rules` has them as refused"
+                ));
+            }
             warnings.extend(self.survivors(&ids, &pending.undo));
             warnings.extend(self.install_failure().map(|why| format!("warning: {why}")));
             let _ = pending.reply.send(Ok(Changed { ids, warnings }));

@@ -42,6 +42,8 @@ pub(super) struct Undo {
     mark: Option<Mark>,
     /// Each edited filter, with the rule that it had.
     pub before: Vec<(Filter, Option<Box<Stored>>)>,
+    /// List entries have left the LSPs to make room. They return by themselves when there is some.
+    pub took_room: bool,
 }
 
 fn source_of(stored: &Stored) -> Source {
@@ -69,7 +71,7 @@ impl Engine {
         let mut filters: Vec<_> = announced.map(|stored| stored.rule.filter.clone()).collect();
         filters.sort_unstable();
         // If they do not all fit, the first offer places those that do.
-        let _ = self.announce(filters.iter());
+        let _ = self.announce_before_lists(&filters);
     }
 
     pub(super) fn command(
@@ -255,21 +257,23 @@ impl Engine {
                 before.push((filter, old));
             }
         }
+        announced.reverse();
         let undo = Undo {
             mark: Some(mark),
             before,
+            took_room: false,
         };
         let checked = self.check_max_rules(own_before).and_then(|()| {
             if !rehearsed.keeps_max_steps {
                 self.enforcer.admit(&mut self.table)?;
             }
-            self.announce(announced.iter().rev())
+            self.announce_before_lists(&announced)
         });
         fail_point("checked");
         match checked {
-            Ok(()) => {
+            Ok(took_room) => {
                 self.enforcer.keep_spare(rehearsed.spare);
-                Ok(undo)
+                Ok(Undo { took_room, ..undo })
             }
             Err(error) => {
                 self.take_back(undo);
@@ -330,6 +334,18 @@ impl Engine {
             self.speaker.change_items(changes)
         };
         let outcome = self.announcer.commit(&self.table, filters, change);
+        outcome.map_err(|_| anyhow!(LSPS_FULL))
+    }
+
+    /// As [`announce`](Self::announce), but list entries make way. Returns whether any did.
+    fn announce_before_lists(&mut self, filters: &[Filter]) -> anyhow::Result<bool> {
+        let change = |changes| {
+            self.isis.hold_lsps(&self.speaker);
+            self.speaker.change_items(changes)
+        };
+        let is_listed = |filter: &Filter| self.configured.announces_from_list(filter);
+        let outcome =
+            (self.announcer).commit_before_lists(&mut self.table, filters, is_listed, change);
         outcome.map_err(|_| anyhow!(LSPS_FULL))
     }
 

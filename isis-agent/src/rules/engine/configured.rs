@@ -64,6 +64,12 @@ impl Configured {
         places
     }
 
+    /// Whether the place `File` is a list's.
+    pub fn announces_from_list(&self, filter: &Filter) -> bool {
+        let place = self.places(filter, false).file;
+        place.is_some_and(|claim| claim.list.is_some())
+    }
+
     /// The filters whose places may differ in `new`, in order of precedence.
     fn differences(&self, new: &Self) -> Vec<Filter> {
         let mut filters = Vec::new();
@@ -107,9 +113,21 @@ fn add_differences(mut old: &[Rule], mut new: &[Rule], filters: &mut Vec<Filter>
     filters.extend(old.iter().chain(new).map(|rule| rule.filter.clone()));
 }
 
+/// What becomes of list entries for which the LSPs have no room.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Surplus {
+    Refused,
+    /// For entries that were accepted before, and may have made way for a command since.
+    Waits,
+}
+
 impl Engine {
     /// Replaces the configured rules, all or none.
-    pub(super) fn set_configured(&mut self, new: Configured) -> anyhow::Result<()> {
+    pub(super) fn set_configured(
+        &mut self,
+        new: Configured,
+        surplus: Surplus,
+    ) -> anyhow::Result<()> {
         let filters = self.configured.differences(&new);
         if filters.is_empty() {
             self.configured = new;
@@ -118,7 +136,13 @@ impl Engine {
         let own_before = self.table.own_filters();
         let sizes = new.lists.iter().map(|list| list.rules.len());
         self.check_count(sizes.max().unwrap_or(0), own_before)?;
-        let (old, announced) = self.swap_configured(new, &filters);
+        let (old, mut announced) = self.swap_configured(new, &filters);
+        if surplus == Surplus::Waits {
+            // The next offer sees to the others.
+            announced.retain(|filter| {
+                self.announcer.is_placed(filter) || !self.configured.announces_from_list(filter)
+            });
+        }
         let outcome = (self.check_max_rules(own_before))
             .and_then(|()| self.enforcer.admit(&mut self.table))
             .and_then(|()| self.announce(announced.iter().rev()));

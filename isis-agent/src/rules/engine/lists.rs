@@ -9,7 +9,7 @@ use isis_flowspec::text::printable;
 use isis_flowspec::{Filter, Rule};
 
 use super::Engine;
-use super::configured::Configured;
+use super::configured::{Configured, Surplus};
 use crate::config::ListConfig;
 use crate::config::error::bad_input;
 use crate::rules::kept::SavedLists;
@@ -57,7 +57,7 @@ impl Engine {
                 .unwrap_or_else(|_| self.old_list(&reading.config))
         };
         let newest: Vec<_> = readings.iter().map(newest).collect();
-        let Err(error) = self.set_configured(with(newest.clone())) else {
+        let Err(error) = self.set_configured(with(newest.clone()), Surplus::Refused) else {
             return Ok(faults);
         };
         let refused = |error| bad_input(format!("the rules file is refused: {error}"));
@@ -70,7 +70,12 @@ impl Engine {
             .iter()
             .map(|reading| self.old_list(&reading.config))
             .collect();
-        if let Err(error) = self.set_configured(with(lists.clone())) {
+        // A running list may have a new template or be announced now, and then it must fit.
+        let surplus = match self.configured.lists.is_empty() {
+            true => Surplus::Waits,
+            false => Surplus::Refused,
+        };
+        if let Err(error) = self.set_configured(with(lists.clone()), surplus) {
             // Entries in force are never given up to make room.
             if self
                 .configured
@@ -84,11 +89,12 @@ impl Engine {
             }
             let empty = |reading: &Reading| Arc::new(List::new(&reading.config, Arc::default()));
             lists = readings.iter().map(empty).collect();
-            self.set_configured(with(lists.clone())).map_err(refused)?;
+            self.set_configured(with(lists.clone()), Surplus::Refused)
+                .map_err(refused)?;
         }
         for (at, list) in newest.into_iter().enumerate() {
             let old = std::mem::replace(&mut lists[at], list);
-            if let Err(error) = self.set_configured(with(lists.clone())) {
+            if let Err(error) = self.set_configured(with(lists.clone()), Surplus::Refused) {
                 lists[at] = old;
                 faults[at].get_or_insert(error.to_string());
             }

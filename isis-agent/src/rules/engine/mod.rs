@@ -25,7 +25,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub use answers::Changed;
 use answers::Pending;
 pub use commands::Command;
-use configured::Configured;
+use configured::{Configured, Surplus};
 use enforce::Enforcer;
 pub use handle::{Handle, Inbox, channel};
 use handle::{Job, Message};
@@ -200,7 +200,7 @@ impl Engine {
             if outcome.is_err() {
                 // The old rules fitted a moment ago, so they fit again.
                 self.table.set_policy(old_policy.clone());
-                let _ = self.set_configured(old_rules);
+                let _ = self.set_configured(old_rules, Surplus::Waits);
             }
             outcome.map(|()| faults)
         });
