@@ -74,7 +74,7 @@ counters! {
     LspTooLarge "lsp_too_large" "MTU mismatch: an LSP is too large to flood on this link",
     OwnLspOutbid "own_lsp_outbid" "replaced a copy of our own LSP that we did not issue in this run",
     SequenceExhausted "sequence_exhausted" "an LSP's sequence number is at its maximum",
-    OwnLspsFull "own_lsps_full" "our 256 LSP fragments are full; some content is not advertised",
+    OwnLspsFull "own_lsps_full" "some of our content is not advertised",
 }
 
 impl Counter {

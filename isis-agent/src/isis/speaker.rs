@@ -149,6 +149,7 @@ impl Speaker {
         let options = config.options(&settings);
         let mut node = Node::new(Time::ZERO, settings, seed);
         node.set_options(Time::ZERO, options);
+        node.set_last_fragment(config.last_fragment());
         let downtime = stored.as_ref().map_or(Duration::MAX, |(_, time)| *time);
         match stored {
             Some((memory, downtime)) => node.recall(Time::ZERO, memory, downtime),
@@ -191,7 +192,7 @@ impl Speaker {
         self.driver.call(Driver::begin);
     }
 
-    /// Applies all but `net` and `level`. An error changes nothing.
+    /// Applies all but `net`, `level` and `max-fragments`, which decides which rules wait. An error changes nothing.
     ///
     /// # Errors
     ///
@@ -264,6 +265,12 @@ impl Speaker {
     pub(crate) fn defer_items(&self, span: Duration) {
         self.driver
             .call(move |driver| driver.node.defer_items(driver.now() + span));
+    }
+
+    /// See [`isis_proto::Node::set_last_fragment`].
+    pub(crate) fn set_last_fragment(&self, last: u8) -> Vec<(Level, ItemKey)> {
+        self.driver
+            .call(move |driver| driver.node.set_last_fragment(last))
     }
 
     /// How long the agent was stopped before this run; for ever if that is not known.

@@ -132,8 +132,9 @@ pub fn capacity(parsed: &mut Parsed, config: &Config) {
     let mut rules = parsed.rules.iter();
     if let Some((_, span)) = rules.find(|(rule, _)| left_out.contains(&rule.id())) {
         let message = format!(
-            "{} rules, such as this one, do not fit this node's 256 LSP fragments",
-            left_out.len()
+            "{} rules, such as this one, do not fit this node's {} LSP fragments",
+            left_out.len(),
+            config.isis.max_fragments()
         );
         let help = "announce some from another node, or enforce them here with `rule load --local`";
         parsed
@@ -150,6 +151,7 @@ pub fn left_out<'a>(rules: impl Iterator<Item = &'a Rule>, config: &Config) -> F
         esn_session: 1,
     };
     let mut node = Node::new(Time::ZERO, isis.for_node(codes.tlv, &BTreeMap::new()), seed);
+    node.set_last_fragment(isis.last_fragment());
     let mut table = Table::with_codes(isis.system_id(), isis.level, codes, Policy::default());
     for rule in rules {
         // Validity has no bearing on the room, and would hide a refusal.

@@ -58,6 +58,24 @@ impl Announcer {
         }
     }
 
+    /// Internal: the LSPs have grown, or have shrunk and lost the items `dropped`. The next offer
+    /// shares out the room again.
+    #[doc(hidden)]
+    pub fn resize(&mut self, table: &mut Table, dropped: Vec<(Level, ItemKey)>) {
+        let dropped = BTreeSet::from_iter(dropped);
+        self.placed.retain(|filter, items| {
+            if items
+                .extract_if(.., |item| dropped.contains(&(item.level, item.key)))
+                .count()
+                > 0
+            {
+                table.unannounced.push(filter.clone());
+            }
+            !items.is_empty()
+        });
+        self.freed += self.waiting.len();
+    }
+
     /// Takes ever more rules out, until the waiting shields fit or no rule is left to make way.
     fn place_shields(
         &mut self,

@@ -91,8 +91,10 @@ impl Node {
             packer.set_topology(entries, keeps_carried);
             packer.touch(0);
             if let waiting @ 1.. = packer.waiting() {
-                let finding = Counter::OwnLspsFull
-                    .because(format_args!("{waiting} entries wait for room in {level}"));
+                let fragments = usize::from(self.own.last_fragment) + 1;
+                let finding = Counter::OwnLspsFull.because(format_args!(
+                    "our {fragments} LSP fragments are full; {waiting} entries wait for room in {level}"
+                ));
                 self.out.report(now, Place::default(), finding);
             }
         }

@@ -31,6 +31,8 @@ pub(super) struct Origination {
     pub first_sequence: Option<u32>,
     /// No fragment after the first is issued before this.
     pub rest_from: Time,
+    /// The highest fragment number that may be used.
+    pub last_fragment: u8,
     rounds: Pacer,
     /// For the pace of the origins.
     options: Options,
@@ -45,6 +47,7 @@ impl Origination {
             paused: false,
             first_sequence: None,
             rest_from: Time::ZERO,
+            last_fragment: u8::MAX,
             rounds: Pacer::new(ROUND_INTERVAL, ROUND_BURST),
             options: Options::default(),
         }
@@ -55,9 +58,12 @@ impl Origination {
     }
 
     pub fn origin(&mut self, config: &Config, level: Level, pseudonode: u8) -> &mut Origin {
-        self.origins[level]
-            .entry(pseudonode)
-            .or_insert_with(|| Origin::new(Capacity::new(config, level), &self.options))
+        self.origins[level].entry(pseudonode).or_insert_with(|| {
+            Origin::new(
+                Capacity::new(config, level, self.last_fragment),
+                &self.options,
+            )
+        })
     }
 
     /// When there is next something to lay out or to issue.
@@ -85,7 +91,9 @@ impl Origination {
             let signing =
                 |config: &Config| (config.keys[level].first().cloned(), config.lsp_lifetime);
             for origin in self.origins[level].values_mut() {
-                origin.packer.set_capacity(Capacity::new(new, level));
+                origin
+                    .packer
+                    .set_capacity(Capacity::new(new, level, self.last_fragment));
                 if signing(old) != signing(new) {
                     origin.refresh(Time::NEVER);
                 }

@@ -57,7 +57,7 @@ pub struct LevelStatus {
     pub routes: usize,
     /// How often SPF has run since the start.
     pub spf_runs: u64,
-    /// How much of our 256 fragments is in use.
+    /// How much of the fragments that we may use is in use.
     pub own_octets: usize,
     /// The octets of TLVs that those fragments can hold.
     pub own_octets_max: usize,

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub(crate) use packer::{Capacity, Entry, EntryKey, Fragment, Group, Packer, Part};
+pub(crate) use packer::{Entry, EntryKey, Fragment, Group, Packer, Part};
 
 use crate::time::earliest;
 use crate::wire::{LspFlags, PduType};
@@ -60,14 +60,30 @@ impl From<Item> for Entry {
     }
 }
 
+/// The fragments that may be used, and the octets of TLVs that each takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Capacity {
+    /// The limit that is tried first. It leaves room for a longer key, so that a key rollover moves
+    /// no entry.
+    pub usual: usize,
+    pub most: usize,
+    /// The highest fragment number.
+    pub last: u8,
+}
+
 impl Capacity {
-    pub fn new(config: &Config, level: Level) -> Self {
+    pub fn fragments(self) -> usize {
+        usize::from(self.last) + 1
+    }
+
+    pub fn new(config: &Config, level: Level, last: u8) -> Self {
         let body =
             usize::from(config.lsp_mtu.max(Config::MIN_LSP_MTU)) - PduType::Lsp(level).header_len();
         let signature = config.keys[level].first().map_or(0, Key::tlv_len);
         Self {
             usual: body - signature.max(Key::LONGEST_HMAC_TLV),
             most: body - signature,
+            last,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Lays a node's content out over its 256 fragments.
+//! Lays a node's content out over its fragments.
 //!
 //! An entry stays in the fragment where it was put, so that one change refloods one LSP.
 
@@ -10,10 +10,10 @@ use bytes::Bytes;
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
+use super::Capacity;
 use crate::wire::Topology;
 use crate::{ItemKey, NodeId};
 
-const FRAGMENTS: usize = 256;
 const MAX_VALUE_LEN: usize = 255;
 /// Kept free in fragment zero for the TLVs that must be there: areas, protocols, hostname, ...
 pub const ZERO_RESERVE: usize = 321;
@@ -165,15 +165,6 @@ impl Part {
     }
 }
 
-/// The octets of TLVs that a fragment takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Capacity {
-    /// The limit that is tried first. It leaves room for a longer key, so that a key rollover moves
-    /// no entry.
-    pub usual: usize,
-    pub most: usize,
-}
-
 #[derive(Clone, Debug)]
 pub struct Packer {
     capacity: Capacity,
@@ -213,6 +204,9 @@ impl Packer {
     }
 
     fn put_in(&mut self, number: u8, capacity: usize, key: EntryKey, entry: &Entry) -> bool {
+        if number > self.capacity.last {
+            return false;
+        }
         while usize::from(number) >= self.fragments.len() {
             self.fragments.push(Arc::default());
         }
@@ -231,7 +225,7 @@ impl Packer {
         [self.capacity.usual, self.capacity.most]
             .into_iter()
             .any(|capacity| {
-                (u8::from(key.is_item())..=u8::MAX)
+                (u8::from(key.is_item())..=self.capacity.last)
                     .any(|number| self.put_in(number, capacity, key, entry))
             })
     }
@@ -386,7 +380,11 @@ impl Packer {
         self.capacity = capacity;
         self.refused.clear();
         for number in 0..self.fragments.len() {
-            while self.fragments[number].used > Self::limit(number as u8, capacity.most) {
+            let limit = match number as u8 {
+                number if number > capacity.last => 0,
+                number => Self::limit(number, capacity.most),
+            };
+            while self.fragments[number].used > limit {
                 let Some(last) = self.fragments[number].keys().next_back() else {
                     break;
                 };
@@ -394,6 +392,15 @@ impl Packer {
             }
         }
         self.admit_waiting();
+    }
+
+    /// Drops the items that wait for room, and returns their keys.
+    pub fn drop_waiting_items(&mut self) -> impl Iterator<Item = ItemKey> {
+        let items = self.waiting.split_off(&EntryKey::Item(ItemKey(0)));
+        items.into_keys().filter_map(|key| match key {
+            EntryKey::Item(key) => Some(key),
+            _ => None,
+        })
     }
 
     /// The TLVs of one fragment.
@@ -450,7 +457,7 @@ impl Packer {
         let used = self.fragments.iter().map(|fragment| fragment.used).sum();
         (
             used,
-            (FRAGMENTS * self.capacity.most).saturating_sub(ZERO_RESERVE),
+            (self.capacity.fragments() * self.capacity.most).saturating_sub(ZERO_RESERVE),
         )
     }
 }

@@ -16,6 +16,7 @@ mod network;
 mod reload;
 mod replay;
 mod reports;
+mod room;
 mod storage;
 mod supervision;
 mod tutorial;

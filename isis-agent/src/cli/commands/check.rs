@@ -129,7 +129,8 @@ fn check_config(
         if list.announce {
             announced.extend_from_slice(&list.rules);
             if !review::left_out(announced.iter(), config).is_empty() {
-                return Err(bad_input(format!("{name} does not fit this node's 256 LSP fragments; set `announce = false`, and give each edge the list")));
+                let fragments = config.isis.max_fragments();
+                return Err(bad_input(format!("{name} does not fit this node's {fragments} LSP fragments; set `announce = false`, and give each edge the list")));
             }
         }
         let count = list.rules.len();

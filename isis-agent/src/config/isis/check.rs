@@ -128,6 +128,7 @@ impl Config {
             self.lsp_mtu,
             isis_proto::Config::MIN_LSP_MTU..=9216,
         );
+        checker.range("max-fragments", self.max_fragments, 1..=256);
         checker.range("max-lsps", self.max_lsps, 1..=1_000_000);
         checker.refuse(
             self.prefixes.len() > MAX_PREFIXES,

@@ -78,6 +78,7 @@ pub struct Config {
     snp_authentication: SnpAuthentication,
     lsp_gen_interval: Option<Span>,
     graceful_restart: Option<bool>,
+    max_fragments: Option<u16>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -131,6 +132,7 @@ impl Config {
             "snp-authentication",
             "lsp-gen-interval",
             "graceful-restart",
+            "max-fragments",
         ])
     }
 
@@ -142,6 +144,17 @@ impl Config {
     pub(crate) fn lsp_mtu(&self) -> u16 {
         let default = || isis_proto::Config::new(self.net.clone()).lsp_mtu;
         self.lsp_mtu.unwrap_or_else(default)
+    }
+
+    /// The highest fragment number that `max-fragments` allows.
+    pub(crate) fn last_fragment(&self) -> u8 {
+        let last = self.max_fragments.map(|count| count.saturating_sub(1));
+        last.and_then(|last| last.try_into().ok())
+            .unwrap_or(u8::MAX)
+    }
+
+    pub(crate) fn max_fragments(&self) -> usize {
+        usize::from(self.last_fragment()) + 1
     }
 
     fn is_overloaded(&self) -> bool {

@@ -52,6 +52,8 @@ fn faults_name_their_key() {
             "areas = ['49.0002', '49.0003', '49.0004']".to_owned(),
             "areas",
         ),
+        ("max-fragments = 0".to_owned(), "max-fragments"),
+        ("max-fragments = 257".to_owned(), "max-fragments"),
         ("lsp-gen-interval = '10m'".to_owned(), "lsp-gen-interval"),
         (
             "lsp-lifetime = 8\nlsp-gen-interval = 3".to_owned(),

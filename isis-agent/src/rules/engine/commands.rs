@@ -10,14 +10,12 @@ use isis_flowspec::{Filter, Rule, RuleId};
 use rustc_hash::FxHashSet;
 
 use super::answers::Pending;
+use super::isis::lsps_full;
 use super::rehearse::Rehearsed;
 use super::{Changed, Engine};
 use crate::config::error::bad_input;
 use crate::rules::store::{Edit, Mark, Stored};
 use crate::sys::supervision::fail_point;
-
-pub(super) const LSPS_FULL: &str = "the rules do not fit this node's 256 LSP fragments; withdraw some, \
-    announce them from another node, or enforce them here alone with --local or `announce = false`";
 
 /// Rules are in order of precedence.
 pub enum Command {
@@ -64,12 +62,19 @@ impl Engine {
         }
     }
 
-    /// Gives the restored rules their room in the LSPs. Unlike an offer, this does not withdraw
-    /// what the last run announced and this one has yet to read.
+    /// Gives the stored rules and the rules file their room in the LSPs. Unlike an offer, this does
+    /// not withdraw what the last run announced and this one has yet to read.
     pub(super) fn announce_commands(&mut self) {
         let announced = self.store.rules().filter(|stored| !stored.local);
         let mut filters: Vec<_> = announced.map(|stored| stored.rule.filter.clone()).collect();
+        filters.extend(
+            self.configured
+                .file_rules
+                .iter()
+                .map(|rule| rule.filter.clone()),
+        );
         filters.sort_unstable();
+        filters.dedup();
         // If they do not all fit, the first offer places those that do.
         let _ = self.announce_before_lists(&filters);
     }
@@ -334,7 +339,7 @@ impl Engine {
             self.speaker.change_items(changes)
         };
         let outcome = self.announcer.commit(&self.table, filters, change);
-        outcome.map_err(|_| anyhow!(LSPS_FULL))
+        outcome.map_err(|_| lsps_full(self.isis.max_fragments()))
     }
 
     /// As [`announce`](Self::announce), but list entries make way. Returns whether any did.
@@ -346,7 +351,7 @@ impl Engine {
         let is_listed = |filter: &Filter| self.configured.announces_from_list(filter);
         let outcome =
             (self.announcer).commit_before_lists(&mut self.table, filters, is_listed, change);
-        outcome.map_err(|_| anyhow!(LSPS_FULL))
+        outcome.map_err(|_| lsps_full(self.isis.max_fragments()))
     }
 
     pub(super) fn storage_error(&mut self, error: &std::io::Error) -> anyhow::Error {

@@ -27,9 +27,22 @@ pub(super) struct IsisSide {
     holds_lsps: bool,
     /// More than one level's LSPs can hold.
     pub lsp_octets: usize,
+    /// The highest fragment number that `max-fragments` allows.
+    pub last_fragment: u8,
 }
 
 impl IsisSide {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            last_fragment: config.isis.last_fragment(),
+            ..Self::default()
+        }
+    }
+
+    pub fn max_fragments(&self) -> usize {
+        usize::from(self.last_fragment) + 1
+    }
+
     /// Keeps the network from seeing a change that is half made, or not yet committed.
     pub fn hold_lsps(&mut self, speaker: &Speaker) {
         if !std::mem::replace(&mut self.holds_lsps, true) {
@@ -50,7 +63,7 @@ impl IsisSide {
 impl Engine {
     pub(super) fn configure_isis(&mut self, config: &Config) {
         self.table.set_leaking(config.flowspec.leak);
-        self.isis.lsp_octets = 256 * usize::from(config.isis.lsp_mtu());
+        self.isis.lsp_octets = config.isis.max_fragments() * usize::from(config.isis.lsp_mtu());
         if self.isis.recovery.is_none() {
             self.table.set_settling(SETTLING);
             self.isis.recovery = Some(Recovery::new(Instant::now(), self.speaker.downtime()));
@@ -61,6 +74,16 @@ impl Engine {
                 self.isis.check_end = Some(Instant::now() + LONGEST_CHECK);
                 self.isis.hold_lsps(&self.speaker);
             }
+        }
+    }
+
+    /// Applies `max-fragments`. The network sees nothing of it until the room is shared out again.
+    pub(super) fn set_last_fragment(&mut self, last: u8) {
+        if std::mem::replace(&mut self.isis.last_fragment, last) != last {
+            self.isis.hold_lsps(&self.speaker);
+            let dropped = self.speaker.set_last_fragment(last);
+            self.announcer.resize(&mut self.table, dropped);
+            self.announce_commands();
         }
     }
 
@@ -160,5 +183,20 @@ pub(super) fn withdrawn(place: Learned) -> String {
         "{} has just withdrawn it, so this copy may be out of date; it waits at most {} s",
         place.lsp.system,
         WITHDRAWAL_MEMORY.as_secs()
+    )
+}
+
+/// Why a change is refused.
+pub(super) fn lsps_full(fragments: usize) -> anyhow::Error {
+    anyhow::anyhow!(
+        "the rules do not fit this node's {fragments} LSP fragments; withdraw some, announce them \
+         from another node, or enforce them here alone with --local or `announce = false`"
+    )
+}
+
+/// Why an own rule is in the state `refused`.
+pub(super) fn no_room(fragments: usize) -> String {
+    format!(
+        "this node's {fragments} LSP fragments are full, or a rule that lets some of its packets through has no room"
     )
 }

@@ -101,7 +101,7 @@ impl Engine {
             lists: Lists::new(&config.state_dir),
             peers: Peers::default(),
             enforcer: Enforcer::default(),
-            isis: IsisSide::default(),
+            isis: IsisSide::new(config),
             bgp_in_step: config.bgp.is_none(),
             log: RuleLog::default(),
             counters: RuleCounters::default(),
@@ -187,6 +187,8 @@ impl Engine {
     ) -> anyhow::Result<()> {
         let (old_policy, old_rules) = (self.table.policy().clone(), self.configured.clone());
         self.table.set_policy(config.flowspec.policy());
+        let old_last_fragment = self.isis.last_fragment;
+        self.set_last_fragment(config.isis.last_fragment());
         // The new rules are judged by the new bound, though the dataplane takes it only after them.
         let max_steps = config
             .dataplane
@@ -200,12 +202,14 @@ impl Engine {
             if outcome.is_err() {
                 // The old rules fitted a moment ago, so they fit again.
                 self.table.set_policy(old_policy.clone());
+                self.set_last_fragment(old_last_fragment);
                 let _ = self.set_configured(old_rules, Surplus::Waits);
             }
             outcome.map(|()| faults)
         });
         if outcome.is_err() {
             self.table.set_policy(old_policy);
+            self.set_last_fragment(old_last_fragment);
         } else {
             self.configure_isis(config);
         }

@@ -5,8 +5,8 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Result, ensure};
 use isis_flowspec::{Rule, tlv};
 
-use super::commands::LSPS_FULL;
 use super::enforce::{MANY, Rehearsal};
+use super::isis::lsps_full;
 use super::{Command, Engine, Handle};
 use crate::dataplane::Spare;
 use crate::sys::heap;
@@ -31,11 +31,11 @@ impl Handle {
         if count <= MANY {
             return Ok(Rehearsed::default());
         }
-        let lsp_octets = self.ask(move |engine| {
+        let (lsp_octets, fragments) = self.ask(move |engine| {
             engine.check_count(count, engine.table.own_filters())?;
-            anyhow::Ok(engine.isis.lsp_octets)
+            anyhow::Ok((engine.isis.lsp_octets, engine.isis.max_fragments()))
         })??;
-        ensure!(*local || may_fit(rules, lsp_octets), LSPS_FULL);
+        ensure!(*local || may_fit(rules, lsp_octets), lsps_full(fragments));
         // Each holds a copy of all the rules.
         static TURN: Mutex<()> = Mutex::new(());
         let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);

@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use isis_flowspec::compile::Policy;
-use isis_flowspec::table::{Candidate, MOST_LEARNED, Source, Verdict};
+use isis_flowspec::table::{Candidate, MOST_LEARNED, Refusal, Source, Verdict};
 use isis_flowspec::{Filter, Prefix, Rule, RuleId, RulesDigest};
 use isis_proto::SystemId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Engine;
-use super::isis::withdrawn;
+use super::isis::{no_room, withdrawn};
 use super::rows::{Content, Listed, Reason, RuleList};
 use crate::config::error::bad_input;
 use crate::dataplane::Dataplane;
@@ -225,6 +225,10 @@ impl Engine {
                 return listed(RuleState::Superseded).because(Reason::Text(by_list(list)));
             }
             (Verdict::Superseded(_), _) => RuleState::Superseded,
+            (Verdict::Refused(Refusal::NoRoom), _) => {
+                let why = no_room(self.isis.max_fragments());
+                return listed(RuleState::Refused).because(Reason::Text(why));
+            }
             (Verdict::Refused(_), _) => RuleState::Refused,
         };
         listed(state).because(Reason::Verdict(verdict))

@@ -185,7 +185,7 @@ fn explain(verdict: &Verdict, source: Option<Source>) -> String {
                 "`require-strict` is set, so a rule needs `with strict` and a destination"
             }
             Refusal::MaxRules => "`max-rules` is reached by rules that come first, or that let some of its packets through",
-            Refusal::NoRoom => "this node's 256 LSP fragments are full, or a rule that lets some of its packets through has no room",
+            Refusal::NoRoom => "this node's LSPs have no room for it",
         }
         .into(),
     }
