@@ -34,6 +34,8 @@ pub use node::{
     AdjacencyState, InterfaceStatus, LevelStatus, LspStatus, NeighborStatus, NextHopStatus, Node,
     ProblemStatus, RouteStatus, Seed, Status,
 };
+#[doc(hidden)]
+pub use node::{Flaw, FlawKind};
 pub use own::{Full, Item, ItemChange, ItemKey};
 pub use routing::{CircuitId, NextHop, Preference, Route, RouteTable, Routing};
 pub use time::{Pacer, Time};

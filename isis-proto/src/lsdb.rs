@@ -132,6 +132,14 @@ impl Lsp {
         })
     }
 
+    /// The largest LSP that its originator says it makes.
+    pub fn buffer_size(&self) -> Option<u16> {
+        self.tlvs().find_map(|tlv| match tlv.decode(Context::Lsp) {
+            Ok(Tlv::BufferSize(size)) => Some(size),
+            _ => None,
+        })
+    }
+
     fn tlvs(&self) -> impl Iterator<Item = RawTlv<'_>> {
         RawTlv::split(&self.bytes, PduType::Lsp(Level::L1).header_len())
     }

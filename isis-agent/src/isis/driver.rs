@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use isis_proto::{CircuitId, Counter, Event, Link, Node, Notice, Pacer, Time, Transmit};
 use tracing::{debug, info, warn};
 
+use super::flaws::FlawWatch;
 use super::port::Port;
 use super::speaker::Mailbox;
 use super::worker::Work;
@@ -37,6 +38,7 @@ pub(super) struct Driver {
     /// The revision of the node's memory that was last stored.
     stored: Option<u64>,
     stores: Pacer,
+    flaws: FlawWatch,
     origin: Instant,
     ports: BTreeMap<CircuitId, Arc<Port>>,
     mailbox: Arc<Mailbox>,
@@ -58,6 +60,7 @@ impl Driver {
             stage: Stage::Preparing,
             stored: None,
             stores: Pacer::new(STORE_INTERVAL, STORE_BURST),
+            flaws: FlawWatch::default(),
             origin: Instant::now(),
             ports: BTreeMap::new(),
             mailbox,
@@ -246,7 +249,11 @@ impl Work for Driver {
         let sockets = self.ports.values().flat_map(|port| &port.sockets);
         (
             sockets.map(AsFd::as_fd).collect(),
-            self.node.deadline().min(self.next_store()) - self.now(),
+            self.node
+                .deadline()
+                .min(self.next_store())
+                .min(self.flaws.due)
+                - self.now(),
         )
     }
 
@@ -281,6 +288,9 @@ impl Work for Driver {
         let now = self.now();
         self.node.advance(now);
         self.flush();
+        if self.flaws.due <= now {
+            self.mailbox.set_flaws(self.flaws.look(&self.node, now));
+        }
         if self.next_store() <= now && self.stores.take(now) {
             self.stored = Some(self.node.memory_revision());
             self.mailbox.store(self.node.memory());

@@ -5,6 +5,7 @@
 //! what the next run needs.
 
 mod driver;
+mod flaws;
 mod links;
 mod parts_file;
 mod port;

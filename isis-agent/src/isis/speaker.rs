@@ -10,8 +10,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Context;
 use bytes::Bytes;
 use isis_proto::{
-    CircuitId, Event, Full, Item, ItemChange, ItemKey, Level, LspId, LspStatus, NeighborStatus,
-    Node, RouteStatus, Routing, Seed, Status, SystemId, Time,
+    CircuitId, Event, Flaw, Full, Item, ItemChange, ItemKey, Level, LspId, LspStatus,
+    NeighborStatus, Node, RouteStatus, Routing, Seed, Status, SystemId, Time,
 };
 
 use super::driver::Driver;
@@ -41,6 +41,7 @@ pub(super) struct Mailbox {
     target: Arc<Mutex<Target>>,
     installer: Worker<Installer>,
     has_relearned: AtomicBool,
+    flaws: Mutex<Vec<Flaw>>,
     unwritten: Arc<Mutex<Option<isis_proto::Memory>>>,
     state_file: Worker<StateFile>,
 }
@@ -51,6 +52,10 @@ impl Mailbox {
         if lock(&self.unwritten).replace(memory).is_none() {
             self.state_file.post(StateFile::write);
         }
+    }
+
+    pub fn set_flaws(&self, flaws: Vec<Flaw>) {
+        *lock(&self.flaws) = flaws;
     }
 
     /// To be called once the events that show it are delivered.
@@ -166,6 +171,7 @@ impl Speaker {
                 target,
                 installer: installer.clone(),
                 has_relearned: AtomicBool::new(false),
+                flaws: Mutex::default(),
                 unwritten: Arc::clone(&state_file.unwritten),
                 state_file: Worker::spawn("isis-state", state_file)?,
             });
@@ -276,6 +282,11 @@ impl Speaker {
     /// How long the agent was stopped before this run; for ever if that is not known.
     pub(crate) fn downtime(&self) -> Duration {
         self.downtime
+    }
+
+    /// The lasting faults of the network that keep rules from arriving or from applying.
+    pub(crate) fn flaws(&self) -> Vec<Flaw> {
+        lock(&self.mailbox.flaws).clone()
     }
 
     /// What is wrong with the state file.

@@ -5,6 +5,7 @@ mod catch_up;
 mod esn;
 mod flood;
 mod lan;
+mod missing;
 mod p2p;
 mod restart;
 mod send;
@@ -53,6 +54,7 @@ impl Env<'_> {
 pub struct CircuitLevel {
     pub flooding: flood::Flooding,
     pub catch_up: catch_up::CatchUp,
+    pub missing: missing::Missing,
     pub election: lan::Election,
     pub request: Option<restart::Request>,
     /// When its first adjacency came up.
@@ -391,6 +393,7 @@ impl Circuit {
             if !self.has_neighbors(level) {
                 self.level[level].flooding = Default::default();
                 self.level[level].catch_up = Default::default();
+                self.level[level].missing = Default::default();
                 self.level[level].resumed = false;
             }
         }

@@ -4,6 +4,7 @@ mod accept;
 mod advertise;
 mod awaited;
 mod decide;
+mod flaws;
 mod items;
 mod originate;
 mod recover;
@@ -12,6 +13,7 @@ mod update;
 
 use std::collections::BTreeMap;
 
+pub use flaws::{Flaw, FlawKind};
 pub use snapshot::{
     AdjacencyState, InterfaceStatus, LevelStatus, LspStatus, NeighborStatus, NextHopStatus,
     ProblemStatus, RouteStatus, Status,

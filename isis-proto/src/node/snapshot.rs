@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How long a problem is shown after it was last seen.
-const PROBLEM_MEMORY: Duration = Duration::from_secs(60);
+pub(super) const PROBLEM_MEMORY: Duration = Duration::from_secs(60);
 
 /// A summary of the node, as [`Node::status`] returns it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -217,7 +217,7 @@ impl Node {
             .collect()
     }
 
-    fn hostname(&self, system: SystemId) -> Option<String> {
+    pub(super) fn hostname(&self, system: SystemId) -> Option<String> {
         let mut lsps = self
             .databases
             .0

@@ -157,6 +157,7 @@ impl Node {
             .filter(|circuit| circuit.has_neighbors(level))
         {
             circuit.level[level].flooding.send(id);
+            circuit.level[level].missing.arrived(now, id);
         }
     }
 
@@ -232,6 +233,7 @@ impl Node {
         let sender = circuit.sender(level, arrival.from);
         let is_partial =
             is_lan && sender.is_some_and(|sender| sender.help.mode == Mode::Restarting);
+        (circuit.level[level].missing).csnp(arrival.now, &range, &lacking, limit);
         if !self.decision.in_step && !is_partial {
             circuit.level[level].catch_up.csnp(&range, &lacking, limit);
         }

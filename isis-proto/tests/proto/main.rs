@@ -4,6 +4,7 @@ mod adjacency;
 mod authentication;
 mod checksum;
 mod esn;
+mod flaws;
 mod flooding;
 mod handover;
 mod invalid_tlvs;

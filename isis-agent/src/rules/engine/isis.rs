@@ -3,10 +3,13 @@
 use std::time::{Duration, Instant};
 
 use isis_flowspec::table::{LONGEST_CHECK, Learned, Recovery, SETTLING, WITHDRAWAL_MEMORY};
+use isis_proto::FlawKind;
 
 use super::Engine;
+use super::rows::{Listed, Reason};
 use crate::config::Config;
 use crate::isis::Speaker;
+use crate::rules::snapshot::RuleState;
 
 /// How often to look whether the last run's rules are still waited for.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
@@ -166,7 +169,31 @@ impl Engine {
         let waiting = self.announcer.waiting();
         let full = (waiting > 0)
             .then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
-        (full.into_iter().chain(self.overflow())).chain(self.speaker.warnings())
+        (full.into_iter().chain(self.overflow()))
+            .chain(self.speaker.warnings())
+            .chain(self.speaker.flaws().into_iter().map(|flaw| flaw.text))
+    }
+
+    /// Names the router that may be to blame for each of `rules` that is unreachable.
+    pub(super) fn blame_routers(&self, rules: &mut [Listed]) {
+        let flaws = self.speaker.flaws();
+        for rule in rules
+            .iter_mut()
+            .filter(|rule| rule.state == RuleState::Unreachable)
+        {
+            let Some(from) = rule.from.and_then(|(source, _)| source.learned()) else {
+                continue;
+            };
+            let mut routers = flaws.iter().map(|flaw| flaw.key);
+            if let Some((.., router)) =
+                routers.find(|key| (key.0, key.1) == (from.level, FlawKind::Unlisted))
+            {
+                rule.reason = Some(Box::new(Reason::Text(format!(
+                    "no two-way links lead to {}, probably because the router {router} leaves links out of its LSPs; see `show status`",
+                    from.lsp.system
+                ))));
+            }
+        }
     }
 }
 

@@ -99,6 +99,7 @@ impl Engine {
         }
         found.truncate(query.limit.unwrap_or(usize::MAX));
         found.shrink_to_fit();
+        self.blame_routers(&mut found);
         Ok(RuleList(found))
     }
 

@@ -45,7 +45,7 @@ pub(super) struct Listed {
     pub from: Option<(Source, SystemId)>,
     pub list: Option<Arc<List>>,
     pub state: RuleState,
-    reason: Option<Box<Reason>>,
+    pub reason: Option<Box<Reason>>,
     pub expires: Option<SystemTime>,
     pub traffic: Option<RuleTraffic>,
 }

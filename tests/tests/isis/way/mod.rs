@@ -3,6 +3,7 @@
 //! The agents count every rule that comes or goes, and the kernel reports every route, so not even
 //! a moment's loss escapes these cases.
 
+mod flaws;
 mod handover;
 mod lab;
 mod releases;
@@ -38,6 +39,9 @@ const CASES: &[Case] = cases![
     routers::a_second_area_joins_a_router_and_a_subnet_can_be_hidden: [Links, Lans],
     handover::a_dis_that_restarts_takes_no_rule_away: [Lan],
     handover::a_dis_that_stops_and_returns_takes_no_rule_away: [Lan],
+    flaws::lsps_that_are_too_large_for_a_link_are_missed: [Links, Lans],
+    flaws::a_router_that_lists_no_neighbours_is_named: [Links],
+    flaws::a_dis_that_leaves_members_out_is_named: [Lan],
     releases::released_and_new_agents_share_a_domain: [Links, Lan],
 ];
 
