@@ -11,7 +11,7 @@ use crate::wire::registry::Context;
 use crate::wire::{
     IpReach, IsReach, LspEntry, LspFlags, PduType, RawTlv, Tlv, Topology, TopologyEntry,
 };
-use crate::{Area, Level, LspId, SystemId, Time};
+use crate::{Area, CircuitId, Level, LspId, SystemId, Time};
 
 /// How long a purge is kept.
 pub const ZERO_AGE_LIFETIME: Duration = Duration::from_secs(60);
@@ -52,6 +52,8 @@ pub struct Lsp {
     pub flags: LspFlags,
     pub content: Content,
     pub hostname: Option<Box<str>>,
+    /// The circuit that it was received on; `None` if this node made it.
+    pub came_by: Option<CircuitId>,
     /// When a live LSP becomes a purge, and a purge is forgotten.
     expires: Time,
 }
@@ -72,6 +74,7 @@ impl Lsp {
             flags,
             content: Content::default(),
             hostname: None,
+            came_by: None,
             expires: now + ZERO_AGE_LIFETIME,
         };
         if entry.is_purge() {

@@ -1,9 +1,10 @@
 //! The SRM and SSN flags of ISO 10589, for one circuit in one level: the LSPs to send, and those to
 //! list in a PSNP.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
+use crate::time::earliest;
 use crate::wire::LspEntry;
 use crate::{LspId, Time};
 
@@ -26,6 +27,10 @@ pub struct Flooding {
     unacknowledged: HashMap<LspId, Time>,
     /// The same in order of time, with entries that no longer apply.
     retransmissions: VecDeque<(Time, LspId)>,
+    /// When each LSP is sent unless another member of the LAN has sent it by then.
+    postponed: HashMap<LspId, Time>,
+    /// The same in order of time.
+    postponements: BTreeSet<(Time, LspId)>,
     /// The LSPs whose SSN flag is set. The next PSNP lists the database's version of each, or this
     /// entry if the database has none.
     ssn: BTreeMap<LspId, LspEntry>,
@@ -46,9 +51,17 @@ impl Flooding {
     /// Sets SRM and clears SSN.
     pub fn send(&mut self, id: LspId) {
         self.ssn.remove(&id);
-        self.unacknowledged.remove(&id);
+        self.cancel(id);
         if self.queued.insert(id, true).is_none() {
             self.queue.push_back(id);
+        }
+    }
+
+    /// Sets SRM at `due`, unless it is cleared first or is to be set anyway.
+    pub fn send_at(&mut self, due: Time, id: LspId) {
+        if self.queued.get(&id) != Some(&true) && !self.postponed.contains_key(&id) {
+            self.postponed.insert(id, due);
+            self.postponements.insert((due, id));
         }
     }
 
@@ -56,6 +69,9 @@ impl Flooding {
     pub fn cancel(&mut self, id: LspId) -> bool {
         if let Some(wanted) = self.queued.get_mut(&id) {
             *wanted = false;
+        }
+        if let Some(due) = self.postponed.remove(&id) {
+            self.postponements.remove(&(due, id));
         }
         self.unacknowledged.remove(&id).is_some()
     }
@@ -113,8 +129,12 @@ impl Flooding {
         }
     }
 
-    /// Queues the LSPs whose acknowledgement is overdue, and counts them.
+    /// Queues the LSPs whose acknowledgement is overdue, and counts them. Queues those that were
+    /// postponed until `now` too.
     pub fn retransmit(&mut self, now: Time) -> u64 {
+        while let Some(&(_, id)) = self.postponements.first().filter(|(due, _)| *due <= now) {
+            self.send(id);
+        }
         let mut count = 0;
         while let Some(&(due, id)) = self.retransmissions.front() {
             if self.unacknowledged.get(&id) == Some(&due) {
@@ -130,9 +150,8 @@ impl Flooding {
     }
 
     pub fn retransmission_due(&self) -> Time {
-        self.retransmissions
-            .front()
-            .map_or(Time::NEVER, |&(due, _)| due)
+        let next = [self.retransmissions.front(), self.postponements.first()];
+        earliest(next.into_iter().flatten().map(|&(due, _)| due))
     }
 
     /// Starts sending complete sets of CSNPs, the first at once.

@@ -2,6 +2,7 @@
 
 mod adjacency;
 mod catch_up;
+mod crowd;
 mod esn;
 mod flood;
 mod lan;
@@ -25,8 +26,6 @@ use crate::{
     NetworkType, Options, Pacer, PerLevel, Time,
 };
 
-/// The least time between hellos, however often they are triggered.
-const HELLO_GAP: Duration = Duration::from_millis(10);
 /// The PDUs that may leave back to back. Routers' input queues are short.
 const BURST: u32 = 16;
 /// After this long, a neighbour that still does not hear us suggests that our hellos are too large.

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::{Circuit, Env, HELLO_GAP, is_link_local_ipv6};
+use super::{Circuit, Env, is_link_local_ipv6};
 use crate::lsdb::Lsdb;
 use crate::time::seconds;
 use crate::wire::{
@@ -85,7 +85,7 @@ impl Circuit {
     }
 
     pub(super) fn send_hellos(&mut self, env: &mut Env<'_>, holding_time: u16) {
-        self.hello_allowed = env.now + HELLO_GAP;
+        self.hello_allowed = env.now + self.hello_gap();
         self.hello_due = env.now
             + env
                 .random

@@ -244,11 +244,15 @@ impl Node {
                 // ISO 10589 section 7.3.17. On a LAN the DIS's CSNPs will call for other systems'
                 // LSPs, but ours need not wait for them.
                 let owes_all = owes_database || (opened && !circuit.is_lan());
-                let (lsdb, state) = (&self.databases[level], &mut circuit.level[level]);
-                let ours = lsdb
+                let lsdb = &self.databases[level];
+                for lsp in lsdb
                     .of_system(self.config.net.system)
-                    .take_while(|_| opened);
-                for lsp in ours.chain(lsdb.range(..).take_while(|_| owes_all)) {
+                    .take_while(|_| opened)
+                {
+                    circuit.repeat(now, &mut self.random, level, lsp.received.id);
+                }
+                let state = &mut circuit.level[level];
+                for lsp in lsdb.range(..).take_while(|_| owes_all) {
                     state.flooding.send(lsp.received.id);
                 }
                 if met_dis && state.election.lan_id.is_some() && !state.election.is_dis {

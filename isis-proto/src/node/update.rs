@@ -67,7 +67,11 @@ impl Node {
         match recency {
             // We are already issuing a version that supersedes it.
             Some(Ordering::Greater) => {}
-            Some(Ordering::Less) => flooding.send(entry.id),
+            Some(Ordering::Less) => {
+                if let Some(newer) = self.databases[level].get(entry.id) {
+                    circuit.supply(arrival.now, &mut self.random, level, newer);
+                }
+            }
             Some(Ordering::Equal) | None => {
                 flooding.cancel(entry.id);
                 if !is_lan {
@@ -93,7 +97,7 @@ impl Node {
             return Err(Counter::DatabaseFull.because(format_args!("{}; see max-lsps", entry.id)));
         }
         let (floor, tlvs) = (self.config.lifetime_floor(), self.decode_tlvs(arrival, pdu));
-        let lsp = Lsp::new(
+        let mut lsp = Lsp::new(
             now,
             Bytes::copy_from_slice(pdu.bytes()),
             entry,
@@ -101,6 +105,7 @@ impl Node {
             tlvs,
             floor,
         );
+        lsp.came_by = Some(circuit);
         if !self.databases[level].has_room_for_entries(&lsp) {
             self.own.enter_waiting_state(now, level);
             return Err(Counter::DatabaseFull.because(format_args!(
@@ -211,7 +216,14 @@ impl Node {
                 );
                 lacking.extend((entry.id.system != us).then_some(*entry));
             } else if recency == Some(Ordering::Less) {
-                circuit.level[level].flooding.send(entry.id);
+                // Only the DIS answers a PSNP, so it need not wait for others.
+                match self.databases[level]
+                    .get(entry.id)
+                    .filter(|_| range.is_some())
+                {
+                    Some(newer) => circuit.supply(arrival.now, &mut self.random, level, newer),
+                    None => circuit.level[level].flooding.send(entry.id),
+                }
             } else if recency.is_some() && !is_lan {
                 circuit.acknowledged(level, entry.id);
             }
@@ -226,7 +238,7 @@ impl Node {
         let listed: BTreeSet<LspId> = entries.iter().map(|entry| entry.id).collect();
         for lsp in self.databases[level].range(range.clone()) {
             if !lsp.is_purge() && !listed.contains(&lsp.received.id) {
-                circuit.level[level].flooding.send(lsp.received.id);
+                circuit.supply(arrival.now, &mut self.random, level, lsp);
             }
         }
         // RFC 8706 section 3.4: on a LAN, a restarting system's CSNPs show too little.

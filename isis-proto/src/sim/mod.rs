@@ -27,6 +27,7 @@ pub use loads::{fuzz, large_database};
 pub use rig::{Peer, Rig, pdu};
 
 use crate::time::Random;
+use crate::wire::{Frame, Pdu, PduType};
 use crate::{
     CircuitConfig, CircuitId, Config, Event, Link, Mac, Memory, NetworkType, Node, Options, Seed,
     SystemId, Time, Transmit,
@@ -114,6 +115,7 @@ pub struct Network {
     /// By time of arrival, then order of sending.
     in_flight: BTreeMap<(Time, u64), Delivery>,
     frames: u64,
+    sent: BTreeMap<PduType, u64>,
     wakes: BTreeSet<(Time, usize)>,
     starts: u64,
 }
@@ -130,6 +132,7 @@ impl Network {
             island: BTreeSet::new(),
             in_flight: BTreeMap::new(),
             frames: 0,
+            sent: BTreeMap::new(),
             wakes: BTreeSet::new(),
             starts: 0,
         }
@@ -138,6 +141,12 @@ impl Network {
     /// The time on the virtual clock.
     pub fn now(&self) -> Time {
         self.now
+    }
+
+    /// Internal: how many PDUs of each type the nodes have sent since the last call.
+    #[doc(hidden)]
+    pub fn take_sent(&mut self) -> BTreeMap<PduType, u64> {
+        std::mem::take(&mut self.sent)
     }
 
     /// Adds and starts a node.
@@ -385,6 +394,9 @@ impl Network {
         let segment = &self.segments[self.stations[from].links[&circuit]];
         if segment.cut || !segment.carrier {
             return;
+        }
+        if let Some(pdu) = Frame::parse(&frame).and_then(|frame| Pdu::parse(frame.pdu).ok()) {
+            *self.sent.entry(pdu.header.pdu_type()).or_default() += 1;
         }
         let frame: Rc<[u8]> = frame.into();
         let hears = |end: &&(usize, CircuitId)| {

@@ -3,6 +3,7 @@
 mod adjacency;
 mod authentication;
 mod checksum;
+mod crowd;
 mod esn;
 mod flaws;
 mod flooding;
