@@ -114,17 +114,14 @@ impl Reloader {
         let unwise = config.isis.warnings();
         warnings.extend(unwise.iter().map(|warning| format!("warning: {warning}")));
         let applied = self.apply(&config, file_rules, lists);
-        if applied.is_err() {
-            // The engine undoes its own part.
-            let restored = self
-                .listen(&running)
-                .and(self.daemon.speaker.reconfigure(&running.isis));
-            if let Err(error) = restored {
-                error!(
-                    error = format!("{error:#}"),
-                    "cannot restore the running configuration"
-                );
-            }
+        // The engine undoes its own part.
+        if applied.is_err()
+            && let Err(error) = self.listen(&running)
+        {
+            error!(
+                error = format!("{error:#}"),
+                "cannot restore the running configuration"
+            );
         }
         warnings.extend(applied?);
         self.daemon.set_config(config);
@@ -142,10 +139,9 @@ impl Reloader {
         lists: Vec<Reading>,
     ) -> anyhow::Result<Vec<String>> {
         self.listen(config)?;
-        self.daemon.speaker.reconfigure(&config.isis)?;
-        let config = config.clone();
+        let (running, config) = (self.daemon.config(), config.clone());
         let engine = &self.daemon.engine;
-        engine.ask(move |engine| engine.reconfigure(&config, file_rules, lists))??;
+        engine.ask(move |engine| engine.reconfigure([&running, &config], file_rules, lists))??;
         engine.ask_after_review(Engine::finish_reload)
     }
 

@@ -114,7 +114,6 @@ impl Daemon {
         );
         let mut status = self.engine.ask(move |engine| {
             let (rules, rules_digest) = engine.states();
-            let of_pins = engine.dataplane().map(Dataplane::pin_warnings);
             Status {
                 version: env!("CARGO_PKG_VERSION").into(),
                 uptime: uptime.as_secs(),
@@ -122,7 +121,8 @@ impl Daemon {
                 rules,
                 inherited: engine.inherited(),
                 undecided: engine.undecided(),
-                warnings: [engine.warnings(), of_pins.unwrap_or_default()].concat(),
+                warnings: engine.warnings(),
+                notices: engine.notices(),
                 dataplane: engine.dataplane().map(|dataplane| dataplane.status()),
                 bgp,
                 lists: engine.list_statuses(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use isis_proto::ProblemStatus;
 
 use crate::bgp::SessionState;
-use crate::dataplane::{InterfaceState, InterfaceStatus, PIN_WARNING_START};
+use crate::dataplane::{InterfaceState, InterfaceStatus};
 use crate::rules::snapshot::{ListStatus, Status};
 
 /// How many lines a health check gets. There can be thousands of redirect targets.
@@ -57,6 +57,7 @@ fn gather(status: &Status) -> Vec<Warning> {
     if !links.is_empty() && links.iter().all(|link| link.adjacencies == 0) {
         shown.push(fault("no IS-IS adjacency is up".into()));
     }
+    shown.extend(status.notices.iter().cloned().map(notice));
     shown.extend(status.isis.problems.iter().map(of_isis).map(notice));
     if let Some(dataplane) = &status.dataplane {
         shown.extend(dataplane.interfaces.iter().filter_map(of_interface));
@@ -73,11 +74,7 @@ fn gather(status: &Status) -> Vec<Warning> {
 
     let texts = rustc_hash::FxHashSet::from_iter(shown.iter().map(|warning| &warning.text));
     let others = status.warnings.iter().filter(|text| !texts.contains(text));
-    let others = others.map(|text| Warning {
-        text: text.clone(),
-        is_fault: !text.starts_with(PIN_WARNING_START),
-    });
-    let mut all = Vec::from_iter(others);
+    let mut all = Vec::from_iter(others.cloned().map(fault));
     all.extend(shown);
     all
 }

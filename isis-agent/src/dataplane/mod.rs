@@ -46,7 +46,6 @@ use self::network::Network;
 pub use self::next_hops::NextHopStatus;
 use self::next_program::NextProgram;
 use self::pins::Pins;
-pub(crate) use self::pins::WARNING_START as PIN_WARNING_START;
 use self::program::{Attachable, Object};
 pub use self::samples::{CapturedPacket, Verdict};
 use self::slots::Slots;

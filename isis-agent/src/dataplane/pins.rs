@@ -20,7 +20,6 @@ use aya::maps::MapData;
 
 pub use self::covered::may_be_covered;
 use self::folder::{Content, Folder, unless_gone};
-pub use self::mend::WARNING_START;
 use super::upgrade;
 use crate::sys::bpf::{self, RawArray};
 

@@ -29,6 +29,9 @@ pub struct Status {
     pub undecided: usize,
     /// Everything that needs attention, one line for each.
     pub warnings: Vec<String>,
+    /// Those of `warnings` about the pins and about other systems. They leave the agent healthy.
+    #[serde(default)]
+    pub notices: Vec<String>,
     /// `None` on a node without `[dataplane]`.
     pub dataplane: Option<dataplane::Status>,
     /// One entry for each configured peer, in order of address.

@@ -59,17 +59,17 @@ impl Node {
     }
 
     /// Internal: uses no fragment with a higher number than `last`. Returns the keys of the items
-    /// that have lost their room, which now have no item.
+    /// that have lost their room, for this or any other reason, which now have no item.
     #[doc(hidden)]
     pub fn set_last_fragment(&mut self, last: u8) -> Vec<(Level, ItemKey)> {
-        let mut dropped = Vec::new();
         if std::mem::replace(&mut self.own.last_fragment, last) != last {
             self.own.reconfigure(&self.config, &self.config);
             self.own.stale = true;
-            for level in self.config.levels.iter() {
-                let packer = &mut self.own.origin(&self.config, level, 0).packer;
-                dropped.extend(packer.drop_waiting_items().map(|key| (level, key)));
-            }
+        }
+        let mut dropped = Vec::new();
+        for level in self.config.levels.iter() {
+            let packer = &mut self.own.origin(&self.config, level, 0).packer;
+            dropped.extend(packer.drop_waiting_items().map(|key| (level, key)));
         }
         dropped
     }

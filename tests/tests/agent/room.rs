@@ -108,3 +108,33 @@ fn max_fragments_bounds_the_lsps_and_a_reload_changes_it() {
     agent.run();
     wait_for(&agent, "01");
 }
+
+#[test]
+fn when_a_reload_shrinks_the_lsps_no_discard_stays_without_its_exception() {
+    let agent = controller("max-fragments = 10");
+    let pair = |host| {
+        let filter = format!("match destination 10.0.0.{host}/32");
+        format!("{filter} protocol ==17 then accept\n{filter} then discard\n")
+    };
+    ask(
+        &agent,
+        "rule load -",
+        &String::from_iter((0..250).map(pair)),
+    )
+    .is(0, &[]);
+    agent.configure(&format!("{NET}max-fragments = 10\nlsp-mtu = 640"));
+    agent.cli("reload");
+    let rows = agent.rules();
+    let is_announced = |row: &serde_json::Value| row["reason"].is_null();
+    assert!(!rows.iter().all(is_announced));
+    for pair in rows.chunks(2) {
+        assert!(
+            is_announced(&pair[0]) || !is_announced(&pair[1]),
+            "{pair:?}"
+        );
+    }
+
+    agent.configure(&format!("{NET}max-fragments = 10"));
+    agent.cli("reload");
+    assert!(agent.rules().iter().all(is_announced));
+}

@@ -9,8 +9,6 @@ use tracing::{info, warn};
 use super::folder::{Folder, unless_gone};
 use super::{Pins, State, is_manifest, private};
 
-/// Each warning about the pins starts so.
-pub const WARNING_START: &str = "pin-dir ";
 /// How long `show status` tells of a repair.
 const MEMORY: Duration = Duration::from_secs(300);
 /// How often a load is tried while pins keep vanishing.
@@ -91,7 +89,7 @@ impl Pins {
         let state = self.state();
         match &state.problem {
             Some(problem) => Some(format!(
-                "{WARNING_START}{} has lost the filter's pins, so the filter may end with the \
+                "pin-dir {} has lost the filter's pins, so the filter may end with the \
                  agent: {problem}",
                 self.path.display()
             )),
@@ -101,7 +99,7 @@ impl Pins {
 
     fn private_warning(&self) -> String {
         format!(
-            "{WARNING_START}{} is on a private BPF file system, so the filter is gone when this \
+            "pin-dir {} is on a private BPF file system, so the filter is gone when this \
              container or mount namespace ends: mount the host's /sys/fs/bpf there instead",
             self.path.display()
         )
@@ -111,7 +109,7 @@ impl Pins {
         let repaired = self.state().repaired;
         let repair = repaired.filter(|time| time.elapsed() < MEMORY).map(|_| {
             format!(
-                "{WARNING_START}{} lost pins in the last {} minutes, and the agent has pinned \
+                "pin-dir {} lost pins in the last {} minutes, and the agent has pinned \
                  them again: find out what deletes, unmounts or covers them",
                 self.path.display(),
                 MEMORY.as_secs() / 60

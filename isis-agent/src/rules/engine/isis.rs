@@ -8,7 +8,7 @@ use isis_proto::FlawKind;
 use super::Engine;
 use super::rows::{Listed, Reason};
 use crate::config::Config;
-use crate::isis::Speaker;
+use crate::isis::{self, Speaker};
 use crate::rules::snapshot::RuleState;
 
 /// How often to look whether the last run's rules are still waited for.
@@ -80,14 +80,19 @@ impl Engine {
         }
     }
 
-    /// Applies `max-fragments`. The network sees nothing of it until the room is shared out again.
-    pub(super) fn set_last_fragment(&mut self, last: u8) {
-        if std::mem::replace(&mut self.isis.last_fragment, last) != last {
-            self.isis.hold_lsps(&self.speaker);
-            let dropped = self.speaker.set_last_fragment(last);
-            self.announcer.resize(&mut self.table, dropped);
+    /// Applies the settings of IS-IS. Smaller LSPs may lose rules, so the network sees nothing of
+    /// that until the room is shared out again.
+    pub(super) fn reconfigure_speaker(&mut self, config: &isis::Config) -> anyhow::Result<()> {
+        self.isis.hold_lsps(&self.speaker);
+        self.speaker.reconfigure(config)?;
+        self.isis.last_fragment = config.last_fragment();
+        let dropped = self.speaker.set_last_fragment(config.last_fragment());
+        let has_shrunk = !dropped.is_empty();
+        self.announcer.resize(&mut self.table, dropped);
+        if has_shrunk {
             self.announce_commands();
         }
+        Ok(())
     }
 
     /// Takes what IS-IS has learned since the last call.
@@ -169,9 +174,7 @@ impl Engine {
         let waiting = self.announcer.waiting();
         let full = (waiting > 0)
             .then(|| format!("{waiting} rules or leaked copies do not fit this node's LSPs"));
-        (full.into_iter().chain(self.overflow()))
-            .chain(self.speaker.warnings())
-            .chain(self.speaker.flaws().into_iter().map(|flaw| flaw.text))
+        (full.into_iter().chain(self.overflow())).chain(self.speaker.warnings())
     }
 
     /// Names the router that may be to blame for each of `rules` that is unreachable.

@@ -181,14 +181,16 @@ impl Engine {
     /// review that this needs, [`finish_reload`](Self::finish_reload) must follow.
     pub fn reconfigure(
         &mut self,
-        config: &Config,
+        [running, config]: [&Config; 2],
         file_rules: Vec<Rule>,
         lists: Vec<Reading>,
     ) -> anyhow::Result<()> {
+        if let Err(error) = self.reconfigure_speaker(&config.isis) {
+            self.settle();
+            return Err(error);
+        }
         let (old_policy, old_rules) = (self.table.policy().clone(), self.configured.clone());
         self.table.set_policy(config.flowspec.policy());
-        let old_last_fragment = self.isis.last_fragment;
-        self.set_last_fragment(config.isis.last_fragment());
         // The new rules are judged by the new bound, though the dataplane takes it only after them.
         let max_steps = config
             .dataplane
@@ -197,21 +199,24 @@ impl Engine {
         self.enforcer.admit_within(max_steps);
         let outcome = self.configure_rules(file_rules.into(), &lists);
         self.enforcer.admit_within(None);
+        let has_new_rules = outcome.is_ok();
         let outcome = outcome.and_then(|faults| {
             let outcome = self.enforcer.reconfigure(config.dataplane.as_ref());
-            if outcome.is_err() {
-                // The old rules fitted a moment ago, so they fit again.
-                self.table.set_policy(old_policy.clone());
-                self.set_last_fragment(old_last_fragment);
-                let _ = self.set_configured(old_rules, Surplus::Waits);
-            }
             outcome.map(|()| faults)
         });
-        if outcome.is_err() {
-            self.table.set_policy(old_policy);
-            self.set_last_fragment(old_last_fragment);
-        } else {
+        if outcome.is_ok() {
             self.configure_isis(config);
+        } else {
+            self.table.set_policy(old_policy);
+            if let Err(error) = self.reconfigure_speaker(&running.isis) {
+                (self.log).warn(format_args!(
+                    "cannot restore the settings of IS-IS: {error:#}"
+                ));
+            }
+            if has_new_rules {
+                // The old rules fitted a moment ago, so they fit again.
+                let _ = self.set_configured(old_rules, Surplus::Waits);
+            }
         }
         self.handle_timeouts();
         self.settle();

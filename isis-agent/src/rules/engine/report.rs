@@ -341,6 +341,14 @@ impl Engine {
             .collect()
     }
 
+    /// Warnings that must not take this host out of service. A router's or an originator's fault
+    /// shows on every edge at once.
+    pub fn notices(&self) -> Vec<String> {
+        let of_pins = self.dataplane().map(Dataplane::pin_warnings);
+        let flaws = self.speaker.flaws().into_iter().map(|flaw| flaw.text);
+        of_pins.into_iter().flatten().chain(flaws).collect()
+    }
+
     pub(super) fn install_failure(&self) -> Option<String> {
         let why = self.enforcer.failure()?;
         Some(format!(
