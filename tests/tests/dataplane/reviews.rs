@@ -1,12 +1,15 @@
 //! Slow work on some rules holds up no others, and drops nothing meanwhile that should pass.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
+use isis_flowspec::{Rule, tlv};
 use isis_lab::classifier::costly::Shape;
-use isis_lab::classifier::{Packet, Program, UDP, Xdp};
+use isis_lab::classifier::{Packet, Plain, Program, UDP, Xdp, random, rules};
 use isis_lab::{Agent, Namespace, veth, wait_until};
-use rand::SeedableRng;
 use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
 
 /// A controller, and an edge with `dataplane` under that heading.
 pub fn pair(dataplane: &str) -> [Agent; 2] {
@@ -148,4 +151,70 @@ fn a_rule_waits_with_its_exception() {
     });
     let verdicts = [53, 1].map(|port| verdict(&edge, &from_port(port)));
     assert_eq!(verdicts, [Xdp::Pass, Xdp::Drop]);
+}
+
+#[test]
+fn through_random_changes_an_edge_enforces_what_it_shows_and_drops_nothing_that_all_rules_pass() {
+    let [origin, edge] = pair("max-steps = 40");
+    let program = Program::from_pin(&edge.pin_dir().join("program"));
+    let actions = ["discard", "discard", "accept", "mark 1", "mark 2 continue"];
+    let actions = actions.map(|then| rules(&format!("match source ::1 then {then}"))[0].actions);
+    let shown = |states: &[&str]| {
+        let rows = edge.rules().into_iter();
+        let rows = rows.filter(|row| states.iter().any(|state| row["state"] == *state));
+        rules(&String::from_iter(
+            rows.map(|row| format!("{}\n", row["rule"].as_str().unwrap())),
+        ))
+    };
+    let (mut whole, mut refusals) = (BTreeMap::new(), 0);
+    for seed in 0..16 {
+        let shape = random::Shape {
+            rules: [300, 8, 1500, 40][seed as usize % 4],
+            addresses: [0, 3, 10][seed as usize % 3],
+            narrow: 0.7,
+        };
+        let mut generator = random::Generator::new(seed, shape);
+        let mut new = generator.rules(|rng| *actions.choose(rng).unwrap());
+        new.retain(|rule| tlv::check_fits(rule).is_ok());
+        let rng = &mut generator.rng;
+        // Some rules go, and some get other actions.
+        let share = [1.0, 0.9, 0.3][rng.random_range(0..3)];
+        whole.retain(|_, _| rng.random_bool(share));
+        for old in whole.values_mut().step_by(7) {
+            *old = *actions.choose(rng).unwrap();
+        }
+        whole.extend(new.into_iter().map(|rule| (rule.filter, rule.actions)));
+        let all = whole
+            .iter()
+            .map(|(filter, then)| Rule::new(filter.clone(), *then));
+        let all = Vec::from_iter(all);
+        load(
+            &origin,
+            "",
+            &String::from_iter(all.iter().map(|rule| format!("{rule}\n"))),
+        );
+        wait_until("all are decided", || {
+            shown(&["installed", "refused"]) == all
+        });
+
+        let packets = Vec::from_iter((0..300).map(|_| generator.packet(&all)));
+        let drops = |packet: &Packet| program.run(&packet.frame()).0 == Xdp::Drop;
+        let plain = Plain::new(&all);
+        for packet in packets.iter().filter(|packet| drops(packet)) {
+            let wanted = plain.expect(packet);
+            assert!(
+                wanted.dropped || wanted.long_chain,
+                "seed {seed}: {packet:?}"
+            );
+        }
+        // Refused rules may get another try meanwhile.
+        wait_until("the rules that it shows are in force", || {
+            let plain = Plain::new(&shown(&["installed"]));
+            packets
+                .iter()
+                .all(|packet| drops(packet) == plain.expect(packet).dropped)
+        });
+        refusals += usize::from(count(&edge, "refused") > 0);
+    }
+    assert!(refusals >= 8, "{refusals}");
 }
