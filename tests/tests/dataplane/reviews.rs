@@ -151,6 +151,12 @@ fn a_rule_waits_with_its_exception() {
     });
     let verdicts = [53, 1].map(|port| verdict(&edge, &from_port(port)));
     assert_eq!(verdicts, [Xdp::Pass, Xdp::Drop]);
+
+    // Rules that only pass to another origin need no review.
+    load(&edge, "--local", &many(3000));
+    edge.hold("review");
+    load(&edge, "--local", "");
+    assert_eq!([undecided(), count(&edge, "installed")], [0, 3200]);
 }
 
 #[test]

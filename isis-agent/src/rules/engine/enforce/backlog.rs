@@ -143,7 +143,8 @@ impl Enforcer {
         };
         let mut counts = FxHashMap::<Author, usize>::default();
         for new in differences.iter().filter_map(Difference::wanted) {
-            if !new.is_given_here {
+            // A rule that only has another origin, as after a failover, costs nothing.
+            if !new.is_given_here && self.get(&new.rule.filter) != Some(&new.rule) {
                 *counts.entry((new.origin, false)).or_default() += 1;
             }
         }
