@@ -99,6 +99,9 @@ impl Key {
     /// Gives the secret to HMAC as it is (RFC 2104), as some routers do. RFC 5310 section 3.3 first
     /// hashes a secret that is longer than the digest.
     #[must_use]
+    ///
+    /// Internal: shared with the agent, and not promised to anyone else.
+    #[doc(hidden)]
     pub fn with_plain_hmac(self) -> Self {
         Self {
             is_plain_hmac: true,
@@ -108,6 +111,9 @@ impl Key {
 
     /// Whether [`with_plain_hmac`](Self::with_plain_hmac) makes a difference: the secret is longer
     /// than a SHA digest, but not longer than the block, past which HMAC hashes it too.
+    ///
+    /// Internal: shared with the agent, and not promised to anyone else.
+    #[doc(hidden)]
     pub fn has_long_secret(&self) -> bool {
         let block = match self.algorithm {
             Algorithm::Cleartext | Algorithm::HmacMd5 => return false,
